@@ -1,0 +1,150 @@
+package secret
+
+import (
+	"fmt"
+	"net/url"
+	"os"
+	"regexp"
+	"strings"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+)
+
+var (
+	placeholder        = regexp.MustCompile(`\{[^{}]+\}`)
+	requestPlaceholder = regexp.MustCompile(`\{http\.[^{}\s"]+\}`)
+)
+
+// Check refuses text that has a request placeholder: a credential is shared by
+// all requests, so no single one may shape it.
+func Check(text string) error {
+	found := requestPlaceholder.FindString(text)
+	if found == "" {
+		return nil
+	}
+	if name, ok := strings.CutPrefix(found, "{http.request.uri.path.file."); ok {
+		return fmt.Errorf("in a site block {file.%s is a request placeholder; to read a file, write {file./absolute/path}", name)
+	}
+	return fmt.Errorf("%s is a request placeholder, but a credential is shared by all requests; use {env.NAME} or {file./absolute/path}", found)
+}
+
+// A Resolver fills the placeholders for one fetch, and remembers the secrets
+// that passed through it. The first failure sticks, so a caller resolves all
+// its fields and then checks [Resolver.Err]. The zero value is ready.
+//
+// Caddy's own replacer will not do: it hides a missing file, keeps a
+// byte-order mark, and treats a backslash before a brace as an escape.
+type Resolver struct {
+	// Vars are further placeholders, such as "token" for {token}.
+	Vars map[string]string
+
+	secrets []string
+	filled  []string
+	err     error
+}
+
+// Text fills {env.*}, {file.*} and the Vars in a single pass, so that nothing
+// filled in is expanded again. Other braces are literal.
+func (r *Resolver) Text(text string) string {
+	return r.expand(text, func(_, value string) string { return value })
+}
+
+// Secret is [Resolver.Text] for a value that must never be shown, as a whole
+// or by the parts that were filled in.
+func (r *Resolver) Secret(text string) string {
+	return r.Hide(r.Field(text))
+}
+
+// Field is [Resolver.Text] for a header or parameter that may or may not be a
+// secret. What was filled in counts as one, and so does all of a value that
+// is too long to be a plain word.
+func (r *Resolver) Field(text string) string {
+	const longestWord = 11
+	value := r.expand(text, func(_, value string) string { return r.Hide(value) })
+	if len(value) > longestWord {
+		r.Hide(value)
+	}
+	return value
+}
+
+// URL is [Resolver.Text] for a URL. What is filled into the path or the query
+// is escaped, and counts as a secret.
+func (r *Resolver) URL(text string) string {
+	return r.expand(text, func(before, value string) string {
+		switch {
+		case strings.Contains(before, "?"):
+			return url.QueryEscape(r.Hide(value))
+		case strings.Count(before, "/") > len("//"):
+			return (&url.URL{Path: r.Hide(value)}).EscapedPath()
+		}
+		return value
+	})
+}
+
+// Hide marks value as a secret, and returns it.
+func (r *Resolver) Hide(value string) string {
+	if value != "" {
+		r.secrets = append(r.secrets, value)
+	}
+	return value
+}
+
+// Err returns the first failure, as a [*credential.Error].
+func (r *Resolver) Err() error { return r.err }
+
+// Filled returns the values that came from the environment or a file, in order.
+func (r *Resolver) Filled() []string { return r.filled }
+
+// expand replaces each placeholder by what place makes of its value, given
+// the result so far.
+func (r *Resolver) expand(text string, place func(before, value string) string) string {
+	var out strings.Builder
+	done := 0
+	for _, at := range placeholder.FindAllStringIndex(text, -1) {
+		if value, ok := r.lookup(text[at[0]+1 : at[1]-1]); ok {
+			out.WriteString(text[done:at[0]])
+			out.WriteString(place(out.String(), value))
+			done = at[1]
+		}
+	}
+	return out.String() + text[done:]
+}
+
+func (r *Resolver) lookup(key string) (value string, ok bool) {
+	var err error
+	if name, isEnv := strings.CutPrefix(key, "env."); isEnv {
+		value, err = readEnv(name)
+	} else if path, isFile := strings.CutPrefix(key, "file."); isFile {
+		value, err = readValue(path)
+	} else {
+		value, ok = r.Vars[key]
+		return value, ok
+	}
+	if r.err == nil {
+		r.err = err
+	}
+	r.filled = append(r.filled, value)
+	return value, true
+}
+
+func readEnv(name string) (string, error) {
+	// An env file saved on Windows leaves a carriage return behind.
+	value := strings.TrimRight(os.Getenv(name), "\r\n")
+	if value == "" {
+		return "", credential.Errorf(credential.NotConfigured, "environment variable %s is not set, or empty", name).
+			WithHint(fmt.Sprintf("set %s in the environment that Caddy runs in", name))
+	}
+	return value, nil
+}
+
+func readValue(path string) (string, error) {
+	value, err := ReadText(path)
+	if strings.Contains(value, "\n") && !strings.HasPrefix(value, "-----BEGIN") {
+		return "", credential.Errorf(credential.Unavailable, "file %s has more than one line", path).
+			WithHint("leave only the value in the file")
+	}
+	return value, err
+}
+
+// Digest changes when any of the secrets seen so far does.
+func (r *Resolver) Digest() string { return Digest(r.secrets...) }
