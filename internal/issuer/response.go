@@ -1,0 +1,124 @@
+package issuer
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/tokenreader"
+)
+
+const (
+	// A Retry-After beyond this is taken for a mistake.
+	maxRetryAfter = 24 * time.Hour
+
+	// Assertions are backdated by a minute, so less skew explains no refusal.
+	notableSkew = 55 * time.Second
+)
+
+// Some issuers answer 400 to everything; these codes still mean "not now".
+var transientCodes = []string{"temporarily_unavailable", "server_error", "slow_down"}
+
+// Response is an issuer's answer.
+type Response struct {
+	tokenreader.Input
+	Status int
+
+	host    string
+	secrets *secret.Resolver
+}
+
+// Code is the OAuth error code, if any.
+func (res *Response) Code() string { return res.Body.String("error") }
+
+// Credential returns the credential in the answer, or why there is none.
+func (res *Response) Credential(l tokenreader.Locations) (credential.Credential, *credential.Error) {
+	c, readErr := tokenreader.Read(l, res.Input)
+	// A form login answers with a redirect that sets the cookie.
+	if readErr == nil && res.Status/100 == 3 && l.TokenFromCookie+l.TokenFromHeader != "" {
+		return c, nil
+	}
+	res.secrets.Hide(c.Token)
+	res.secrets.Hide(c.RefreshToken)
+	if err := res.Err(); err != nil {
+		return credential.Credential{}, err
+	}
+	if readErr == nil {
+		return c, nil
+	}
+	if res.Code() != "" {
+		return c, res.failure(credential.Unavailable)
+	}
+	err := credential.Errorf(credential.Unavailable, "%s; %s", res.failure(credential.Unavailable), res.secrets.Redact(readErr.Error()))
+	return c, err.WithHint(credential.AsError(readErr).Hint)
+}
+
+// Err returns the failure that the status stands for, or nil for a 2xx.
+func (res *Response) Err() *credential.Error {
+	switch status := res.Status; {
+	case status/100 == 2:
+		return nil
+	case status/100 == 3:
+		to := "elsewhere"
+		if u, err := url.Parse(res.Header.Get("Location")); err == nil {
+			to = "to " + res.secrets.Excerpt(u.Host+u.Path)
+		}
+		return credential.Errorf(credential.Unavailable, "issuer %s answered %d, a redirect %s, which is not followed with a secret",
+			res.host, status, to).WithHint("if that place is right, put it in the source's URL")
+	case status == http.StatusNotFound, status == http.StatusMethodNotAllowed:
+		return res.failure(credential.Refused).WithHint("check the path of the source's URL")
+	case status/100 != 4, status == http.StatusRequestTimeout, status == http.StatusTooManyRequests,
+		slices.Contains(transientCodes, res.Code()):
+		return res.failure(credential.Unavailable)
+	}
+	return res.failure(credential.Refused)
+}
+
+func (res *Response) failure(kind credential.Kind) *credential.Error {
+	message := fmt.Sprintf("issuer %s answered %d", res.host, res.Status)
+	if words := res.secrets.Excerpt(res.Words()); words != "" {
+		message += ": " + words
+	}
+	return &credential.Error{Kind: kind, Err: errors.New(message), RetryAfter: res.retryAfter()}
+}
+
+// Words returns the issuer's explanation, unredacted. It takes only fields
+// meant for that: the rest of a body may be an echo of the request.
+func (res *Response) Words() string {
+	body := res.Body
+	description := cmp.Or(body.String("error_description"), body.String("message"), body.String("error", "message"),
+		body.String("errors", "0"), body.String("errors", "0", "message"), body.String("detail"), body.String("errorSummary"))
+	return strings.Trim(res.Code()+": "+description, ": ")
+}
+
+func (res *Response) retryAfter() time.Duration {
+	value := res.Header.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
+		return min(time.Duration(seconds)*time.Second, maxRetryAfter)
+	}
+	if at, err := http.ParseTime(value); err == nil {
+		return min(max(time.Until(at)-res.Skew(), 0), maxRetryAfter)
+	}
+	return 0
+}
+
+// ClockHint explains the refusal of a signed JWT, if the clocks disagree.
+func (res *Response) ClockHint() string {
+	skew, direction := res.Skew(), "behind"
+	if skew < 0 {
+		skew, direction = -skew, "ahead of"
+	}
+	if skew < notableSkew {
+		return ""
+	}
+	return fmt.Sprintf("this machine's clock is %s %s the issuer's, so its signed JWTs look invalid; synchronise it (NTP)",
+		skew.Round(time.Second), direction)
+}

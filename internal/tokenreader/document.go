@@ -1,0 +1,145 @@
+package tokenreader
+
+import (
+	"encoding/json"
+	"maps"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/fieldmask"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/jwt"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+)
+
+// Base64 ends in "=" too, so a form needs a value after its first one.
+var formStart = regexp.MustCompile(`^[\w.-]+=[^=]`)
+
+// Document is a body, decoded by what it holds: issuers mislabel theirs.
+type Document struct {
+	text        string
+	value       any // the JSON value or form fields; nil for other text
+	encodingErr error
+}
+
+// Parse decodes a body. What is neither JSON nor a form is kept as text.
+func Parse(body []byte) Document {
+	text, err := secret.Decode(body)
+	if err != nil {
+		// A stray byte in some other field need not cost the token.
+		text = strings.ToValidUTF8(string(body), "\ufffd")
+	}
+	d := Document{text: strings.TrimSpace(text), encodingErr: err}
+	switch {
+	case d.startsWith(`{["`) && json.Valid([]byte(d.text)):
+		dec := json.NewDecoder(strings.NewReader(d.text))
+		dec.UseNumber()
+		_ = dec.Decode(&d.value) // it is valid
+		if quoted, ok := d.value.(string); ok {
+			d.text, d.value = quoted, nil
+		}
+	case formStart.MatchString(d.text):
+		form, _ := url.ParseQuery(d.text) // keep the fields that parse
+		fields := make(map[string]any, len(form))
+		for name := range form {
+			fields[name] = form.Get(name)
+		}
+		d.value = fields
+	}
+	return d
+}
+
+func (d Document) startsWith(chars string) bool {
+	return d.text != "" && strings.ContainsAny(d.text[:1], chars)
+}
+
+// String returns the string or number at a path, or "".
+func (d Document) String(path ...string) string {
+	switch value := fieldmask.Path(path).Lookup(d.value).(type) {
+	case string:
+		return strings.TrimSpace(value)
+	case json.Number:
+		return value.String()
+	}
+	return ""
+}
+
+// candidates returns the configured path, which [Check] has passed, or else the usual ones.
+func candidates(configured string, usual []fieldmask.Path) []fieldmask.Path {
+	if path, err := fieldmask.ParsePath(configured); err == nil {
+		return []fieldmask.Path{path}
+	}
+	return usual
+}
+
+func (d Document) first(configured string, usual []fieldmask.Path) string {
+	for _, path := range candidates(configured, usual) {
+		if value := d.String(path...); value != "" {
+			return value
+		}
+	}
+	return ""
+}
+
+// bare returns the whole text as the token, where it can be one. From a
+// server only a JWT is believed, or "OK" would pass for a token.
+func (d Document) bare(local bool) string {
+	if !local && !jwt.Is(d.text) || d.startsWith("{[<") {
+		return ""
+	}
+	// A token may have the shape of a form, as an Azure SAS does.
+	if fields, ok := d.value.(map[string]any); ok && (fields["error"] != nil || fields["access_token"] != nil) {
+		return ""
+	}
+	return d.text
+}
+
+func (d Document) awsKeys() credential.AWSKeys {
+	return credential.AWSKeys{
+		AccessKeyID:     d.String("AccessKeyId"),
+		SecretAccessKey: d.String("SecretAccessKey"),
+		SessionToken:    d.first("", []fieldmask.Path{{"SessionToken"}, {"Token"}}),
+	}
+}
+
+// describe says what a body without keys is, without quoting it.
+func (d Document) describe() string {
+	switch {
+	case d.text == "":
+		return "no token: the text is empty"
+	case d.startsWith("<"):
+		return "no token: the text is HTML or XML"
+	case d.startsWith("{["):
+		return "no token: the text is broken JSON"
+	}
+	return "no token: the text is neither JSON nor a form"
+}
+
+// keys lists the paths in the document, never its values.
+func (d Document) keys() string {
+	const most, deepest = 30, 4
+	var paths []string
+	var walk func(path []string, value any)
+	walk = func(path []string, value any) {
+		object, _ := value.(map[string]any)
+		array, _ := value.([]any)
+		switch {
+		case len(paths) == most:
+		case len(path) < deepest && len(object) > 0:
+			for _, key := range slices.Sorted(maps.Keys(object)) {
+				walk(append(path, fieldmask.Quote(key)), object[key])
+			}
+		case len(path) < deepest && len(array) > 0:
+			walk(append(path, "0"), array[0])
+		default:
+			paths = append(paths, strings.Join(path, "."))
+		}
+	}
+	walk(nil, d.value)
+	if list := new(secret.Resolver).Excerpt(strings.Join(paths, ", ")); list != "" {
+		return list
+	}
+	return "none"
+}

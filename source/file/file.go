@@ -1,0 +1,139 @@
+// Package file is the source of a token that something else keeps in a file.
+package file
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/option"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/tokenreader"
+)
+
+func init() { caddy.RegisterModule(Source{}) }
+
+const defaultPoll = 5 * time.Second
+
+// Source reads a file that holds a token, alone or in JSON.
+type Source struct {
+	// The file. Required.
+	Path string `json:"path,omitempty"`
+
+	// How often to look for a change. Default: 5s.
+	Poll caddy.Duration `json:"poll,omitempty"`
+
+	tokenreader.Locations
+}
+
+// CaddyModule returns the Caddy module information.
+func (Source) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "upstream_auth.sources.file", New: func() caddy.Module { return new(Source) }}
+}
+
+// UnmarshalCaddyfile parses:
+//
+//	source file <path> {
+//		poll <duration>
+//		<response options>
+//	}
+func (s *Source) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	if !d.AllArgs(&s.Path) {
+		return d.Err("wrong arguments; write: source file <path>")
+	}
+	return option.Block(d, append(tokenreader.Options(&s.Locations), option.Duration("poll <duration>", &s.Poll))...)
+}
+
+// Validate checks the config.
+func (s *Source) Validate() error {
+	switch {
+	case s.Path == "":
+		return errors.New("path is required")
+	case strings.HasPrefix(s.Path, "{file."):
+		return errors.New("the path is a {file.*} placeholder, which gives the file's content; write the path alone")
+	case s.Poll < 0:
+		return errors.New("poll is negative")
+	}
+	return tokenreader.CheckLocal(s.Locations)
+}
+
+// Identify goes by the content, since any change may be another's token.
+func (s *Source) Identify() (credential.Identity, error) {
+	_, data, err := s.read()
+	return credential.Identity{Key: secret.Digest(string(data), tokenreader.Key(s.Locations))}, err
+}
+
+// Fetch reads the file.
+func (s *Source) Fetch(context.Context, credential.Request) (credential.Credential, error) {
+	path, data, err := s.read()
+	if err != nil {
+		return credential.Credential{}, err
+	}
+	// A lifetime in the file began when the file was written.
+	in := tokenreader.Input{Body: tokenreader.Parse(data), Sent: time.Now()}
+	if info, err := os.Stat(path); err == nil && info.ModTime().Before(in.Sent) {
+		in.Sent = info.ModTime()
+	}
+	c, err := tokenreader.Read(s.Locations, in)
+	if err != nil {
+		return credential.Credential{}, credential.Errorf(credential.Unavailable, "file %s: %w", path, err).
+			WithHint(credential.AsError(err).Hint)
+	}
+	c.RefreshToken = "" // the writer's own business
+	return c, nil
+}
+
+func (s *Source) read() (path string, data []byte, err error) {
+	var r secret.Resolver
+	if path = r.Text(s.Path); r.Err() != nil {
+		return "", nil, r.Err()
+	}
+	data, err = secret.ReadFile(path)
+	return path, data, err
+}
+
+// Watch polls the content, which unlike a notification survives a swapped
+// symlink and works on any file system. An empty or missing file is no change.
+func (s *Source) Watch(changed func()) (stop func()) {
+	interval := cmp.Or(time.Duration(s.Poll), defaultPoll)
+	last, _ := s.Identify()
+
+	var mu sync.Mutex
+	var timer *time.Timer // nil once stopped
+	mu.Lock()
+	defer mu.Unlock()
+	timer = time.AfterFunc(interval, func() {
+		if now, err := s.Identify(); err == nil && now != last {
+			last = now
+			changed()
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if timer != nil {
+			timer.Reset(interval)
+		}
+	})
+	return sync.OnceFunc(func() {
+		mu.Lock()
+		defer mu.Unlock()
+		timer.Stop()
+		timer = nil
+	})
+}
+
+var (
+	_ credential.Source     = (*Source)(nil)
+	_ credential.Identifier = (*Source)(nil)
+	_ credential.Watcher    = (*Source)(nil)
+	_ caddy.Validator       = (*Source)(nil)
+	_ caddyfile.Unmarshaler = (*Source)(nil)
+)

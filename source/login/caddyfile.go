@@ -1,0 +1,49 @@
+package login
+
+import (
+	"encoding/json"
+	"slices"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/issuer"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/option"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/tokenreader"
+)
+
+// UnmarshalCaddyfile parses a "source login <url>" block.
+func (s *Source) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return s.parse(d, option.Func("refresh <url> { ... }", func(d *caddyfile.Dispenser) error {
+		s.Refresh = new(Request)
+		return s.Refresh.parse(d)
+	}))
+}
+
+func (q *Request) parse(d *caddyfile.Dispenser, more ...option.Option) error {
+	name := d.Val()
+	if !d.AllArgs(&q.URL) {
+		return d.Errf("wrong arguments; write: %s <url>", name)
+	}
+	return option.Block(d, slices.Concat([]option.Option{
+		option.String("method <method>", &q.Method),
+		option.Pairs("header <field> <value>", &q.Headers),
+		option.Args("basic_auth <user> <password>", 2, 2, func(args []string) error {
+			q.BasicUser, q.BasicPassword = args[0], args[1]
+			return nil
+		}),
+		option.Value("json `<document>`", &q.JSON, func(arg string) (string, error) {
+			if !json.Valid([]byte(arg)) {
+				return "", errJSON
+			}
+			return arg, nil
+		}),
+		option.Pairs("form <name> <value>", &q.Form),
+		option.Func("jwt <key file> { claim <name> <value> }", func(d *caddyfile.Dispenser) error {
+			if !d.AllArgs(&q.JWTKey) {
+				return option.ErrUsage
+			}
+			return option.Block(d, option.Map("claim <name> <value>", &q.JWTClaims))
+		}),
+	}, more, issuer.Options(&q.Connection), tokenreader.Options(&q.Locations))...)
+}

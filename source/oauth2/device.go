@@ -1,0 +1,126 @@
+package oauth2
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+)
+
+const (
+	// RFC 8628 gives this as the default interval, and as the step of slow_down.
+	pollStep = 5 * time.Second
+
+	pollTimeout = 30 * time.Second
+
+	// For an issuer that does not say how long its code lasts.
+	defaultCodeLifetime = 15 * time.Minute
+)
+
+// Authorize starts the device flow (RFC 8628).
+func (s *Source) Authorize(ctx context.Context) (credential.Prompt, func(context.Context) (credential.Credential, error), error) {
+	if s.Grant != grantDevice {
+		return credential.Prompt{}, nil, errors.ErrUnsupported
+	}
+	flow, err := s.startDeviceFlow(ctx)
+	if err != nil {
+		return credential.Prompt{}, nil, err
+	}
+	return flow.prompt, flow.wait, nil
+}
+
+type deviceFlow struct {
+	*resolved
+	at       *endpoints
+	prompt   credential.Prompt
+	code     string
+	interval time.Duration
+}
+
+func (s *Source) startDeviceFlow(ctx context.Context) (*deviceFlow, error) {
+	v, err := s.resolve()
+	if err != nil {
+		return nil, err
+	}
+	at, err := v.endpoints(ctx)
+	if err != nil {
+		return nil, err
+	}
+	endpoint := cmp.Or(v.deviceURL, at.device)
+	if endpoint == "" {
+		return nil, credential.Errorf(credential.Refused, "the issuer publishes no device_authorization_endpoint").
+			WithHint("set device_url, if it has one")
+	}
+	form := v.target()
+	form.Set("client_id", v.clientID)
+	maps.Copy(form, v.params)
+	res, err := v.post(ctx, at, endpoint, form)
+	if err != nil {
+		return nil, err
+	}
+	if err := res.Err(); err != nil {
+		return nil, v.explain(err, res, false)
+	}
+
+	body := res.Body
+	flow := &deviceFlow{
+		resolved: v,
+		at:       at,
+		code:     v.secrets.Hide(body.String("device_code")),
+		interval: seconds(body.String("interval"), pollStep),
+		prompt: credential.Prompt{
+			UserCode:                body.String("user_code"),
+			VerificationURI:         cmp.Or(body.String("verification_uri"), body.String("verification_url")), // Google's spelling
+			VerificationURIComplete: body.String("verification_uri_complete"),
+			Expiry:                  res.Sent.Add(seconds(body.String("expires_in"), defaultCodeLifetime)),
+		},
+	}
+	if flow.code == "" || flow.prompt.UserCode == "" || flow.prompt.VerificationURI == "" {
+		return nil, credential.Errorf(credential.Unavailable, "issuer %s answered without a device_code, user_code or verification_uri", v.host)
+	}
+	return flow, nil
+}
+
+func seconds(text string, otherwise time.Duration) time.Duration {
+	if n, err := strconv.ParseUint(text, 10, 24); err == nil && n > 0 {
+		return time.Duration(n) * time.Second
+	}
+	return otherwise
+}
+
+// wait polls until the person answers (RFC 8628, section 3.5).
+func (f *deviceFlow) wait(ctx context.Context) (credential.Credential, error) {
+	form := url.Values{"grant_type": {urn + "grant-type:device_code"}, "device_code": {f.code}}
+	for time.Now().Before(f.prompt.Expiry) {
+		select {
+		case <-time.After(min(f.interval, time.Until(f.prompt.Expiry))):
+		case <-ctx.Done():
+			return credential.Credential{}, context.Cause(ctx)
+		}
+		pollCtx, cancel := context.WithTimeout(ctx, pollTimeout)
+		res, err := f.post(pollCtx, f.at, f.at.token, form)
+		cancel()
+		if err != nil {
+			f.interval *= 2
+			continue
+		}
+		switch c, failure := res.Credential(f.source.Locations); {
+		case failure == nil && c.RefreshToken == "":
+			return c, credential.Errorf(credential.Refused, "the issuer gave no refresh token, so the login could not last").
+				WithHint("ask for one, usually with: scopes offline_access")
+		case c.RefreshToken != "":
+			return c, nil
+		case res.Code() == "authorization_pending":
+		case res.Code() == "slow_down", failure.Kind == credential.Unavailable && res.Status/100 != 2:
+			f.interval += pollStep
+		default:
+			return c, f.explain(failure, res, false)
+		}
+	}
+	return credential.Credential{}, credential.Errorf(credential.Refused, "the code expired before anyone approved it")
+}

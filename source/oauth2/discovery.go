@@ -1,0 +1,82 @@
+package oauth2
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"strings"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/issuer"
+)
+
+type endpoints struct {
+	token, device string
+
+	// audience is the aud of assertions. After discovery it is the issuer's
+	// name, since a token endpoint that the issuer chose could be another
+	// issuer's, where the assertion would then be valid.
+	audience string
+}
+
+func sameIssuer(a, b string) bool { return strings.TrimSuffix(a, "/") == strings.TrimSuffix(b, "/") }
+
+func (v *resolved) endpoints(ctx context.Context) (*endpoints, error) {
+	if v.issuer == "" {
+		return &endpoints{token: v.tokenURL, audience: v.tokenURL}, nil
+	}
+	if known := v.source.discovered.Load(); known != nil && sameIssuer(known.audience, v.issuer) {
+		return known, nil
+	}
+	found, err := v.discover(ctx)
+	if err != nil {
+		// No secret was sent, so nobody has refused the client.
+		cause := credential.AsError(err)
+		failure := credential.Errorf(credential.Unavailable, "discovery: %w", err)
+		failure.RetryAfter = cause.RetryAfter
+		return nil, failure.WithHint(cmp.Or(cause.Hint, "check issuer, or give token_url instead"))
+	}
+	v.source.discovered.Store(found)
+	return found, nil
+}
+
+func (v *resolved) discover(ctx context.Context) (*endpoints, error) {
+	u, err := issuer.ParseURL(v.issuer)
+	if err != nil {
+		return nil, err
+	}
+	origin, path := u.Scheme+"://"+u.Host, strings.TrimSuffix(u.EscapedPath(), "/")
+	var res *issuer.Response
+	for _, location := range []string{
+		origin + path + "/.well-known/openid-configuration",
+		origin + "/.well-known/oauth-authorization-server" + path, // RFC 8414, section 3.1
+	} {
+		if res, err = v.source.client.Do(ctx, &v.secrets, issuer.Request{Method: http.MethodGet, URL: location}); err != nil {
+			return nil, err
+		}
+		if res.Body.String("token_endpoint") != "" || res.Status >= http.StatusInternalServerError || res.Status == http.StatusTooManyRequests {
+			break
+		}
+	}
+	if err := res.Err(); err != nil {
+		return nil, err
+	}
+
+	found := &endpoints{
+		token:    res.Body.String("token_endpoint"),
+		device:   res.Body.String("device_authorization_endpoint"),
+		audience: res.Body.String("issuer"),
+	}
+	switch {
+	case found.token == "":
+		return nil, credential.Errorf(credential.Unavailable, "%s publishes no token_endpoint", u.Host)
+	case !sameIssuer(found.audience, v.issuer): // RFC 8414, section 3.3
+		return nil, credential.Errorf(credential.Unavailable, "%s calls itself %q, which is not the configured issuer",
+			u.Host, v.secrets.Excerpt(found.audience))
+	case u.Scheme == "https" && (isPlain(found.token) || isPlain(found.device)):
+		return nil, credential.Errorf(credential.Unavailable, "%s publishes an endpoint on plain HTTP", u.Host)
+	}
+	return found, nil
+}
+
+func isPlain(endpoint string) bool { return strings.HasPrefix(strings.ToLower(endpoint), "http:") }

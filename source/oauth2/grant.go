@@ -1,0 +1,172 @@
+package oauth2
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/issuer"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/jwt"
+)
+
+const urn = "urn:ietf:params:oauth:"
+
+// Fetch makes one token request: the exchange of a refresh token if it is
+// given one, or else the grant.
+func (s *Source) Fetch(ctx context.Context, req credential.Request) (credential.Credential, error) {
+	if req.RefreshToken == "" && s.Traits().Personal {
+		return credential.Credential{}, &credential.Error{
+			Kind: credential.Refused, Err: errors.New("nobody has logged in yet"), LoginRequired: true,
+		}
+	}
+	v, err := s.resolve()
+	if err != nil {
+		return credential.Credential{}, err
+	}
+	v.secrets.Hide(req.Token)
+	at, err := v.endpoints(ctx)
+	if err != nil {
+		return credential.Credential{}, err
+	}
+	var form url.Values
+	if req.RefreshToken != "" {
+		form = v.refreshForm(req.RefreshToken)
+	} else if form, err = v.grantForm(at); err != nil {
+		return credential.Credential{}, err
+	}
+	res, err := v.post(ctx, at, at.token, form)
+	if err != nil {
+		return credential.Credential{}, err
+	}
+	c, failure := res.Credential(s.Locations)
+	if failure != nil {
+		return c, v.explain(failure, res, req.RefreshToken != "")
+	}
+	return c, nil
+}
+
+// target holds the parameters that say what a token is for.
+func (v *resolved) target() url.Values {
+	form := make(url.Values)
+	for name, value := range map[string]string{"scope": strings.Join(v.scopes, " "), "audience": v.audience, "resource": v.resource} {
+		if value != "" {
+			form.Set(name, value)
+		}
+	}
+	return form
+}
+
+func (v *resolved) grantForm(at *endpoints) (url.Values, error) {
+	form := v.target()
+	form.Set("grant_type", v.source.grant())
+	switch v.source.Grant {
+	case grantPassword:
+		form.Set("username", v.username)
+		form.Set("password", v.password)
+	case grantExchange:
+		tokenType := cmp.Or(v.source.SubjectTokenType, "access_token")
+		if !strings.Contains(tokenType, ":") {
+			tokenType = urn + "token-type:" + tokenType
+		}
+		form.Set("grant_type", urn+"grant-type:token-exchange")
+		form.Set("subject_token", v.subjectToken)
+		form.Set("subject_token_type", tokenType)
+	case grantJWT:
+		claims := map[string]string{
+			"iss": cmp.Or(v.key.Account, v.clientID), "sub": cmp.Or(v.username, v.clientID),
+			"aud": at.audience, "scope": form.Get("scope"),
+		}
+		if v.key.Account != "" {
+			// To Google, sub is a user to impersonate, and scope is only a claim.
+			claims["sub"] = v.username
+			form.Del("scope")
+		}
+		maps.Copy(claims, v.claims)
+		if claims["iss"] == "" {
+			return nil, credential.Errorf(credential.Unavailable, "the assertion has no iss").WithHint("set client_id, or: claim iss <value>")
+		}
+		assertion, err := v.key.Sign(claims)
+		if err != nil {
+			return nil, err
+		}
+		form.Set("grant_type", urn+"grant-type:jwt-bearer")
+		form.Set("assertion", v.secrets.Hide(assertion))
+	}
+	maps.Copy(form, v.params)
+	return form, nil
+}
+
+func (v *resolved) refreshForm(token string) url.Values {
+	form := v.target()
+	if v.source.Grant != grantRefresh {
+		// Less may have been granted than was asked for, and asking for more
+		// is an error now (RFC 6749, section 6).
+		form.Del("scope")
+	}
+	maps.Copy(form, v.params)
+	form.Set("grant_type", grantRefresh)
+	form.Set("refresh_token", v.secrets.Hide(token))
+	return form
+}
+
+// post sends form with the client's authentication, in one style.
+func (v *resolved) post(ctx context.Context, at *endpoints, endpoint string, form url.Values) (*issuer.Response, error) {
+	header, form := v.headers.Clone(), maps.Clone(form)
+	if err := v.authenticate(at, header, form); err != nil {
+		return nil, err
+	}
+	res, err := v.source.client.Do(ctx, &v.secrets, issuer.Request{
+		Method: http.MethodPost, URL: endpoint, Header: header, ContentType: issuer.FormType, Body: form.Encode(),
+	})
+	if err == nil && res.Status == http.StatusNotFound {
+		v.source.discovered.Store(nil) // the endpoint may have moved
+	}
+	return res, err
+}
+
+func (v *resolved) authenticate(at *endpoints, header http.Header, form url.Values) error {
+	switch v.source.auth() {
+	case authBasic: // RFC 6749, section 2.3.1
+		header.Set("Authorization", issuer.Basic(&v.secrets, url.QueryEscape(v.clientID), url.QueryEscape(v.clientSecret)))
+		return nil
+	case authBasicRaw:
+		header.Set("Authorization", issuer.Basic(&v.secrets, v.clientID, v.clientSecret))
+		return nil
+	case authPost:
+		form.Set("client_secret", v.clientSecret)
+	case authSecretJWT, authKeyJWT, authAssertion:
+		assertion, err := v.assertion(at)
+		if err != nil {
+			return err
+		}
+		form.Set("client_assertion_type", urn+"client-assertion-type:jwt-bearer")
+		form.Set("client_assertion", v.secrets.Hide(assertion))
+	}
+	if v.clientID != "" {
+		form.Set("client_id", v.clientID)
+	}
+	return nil
+}
+
+// assertion returns the JWT that authenticates the client (RFC 7523, section 2.2).
+func (v *resolved) assertion(at *endpoints) (_ string, err error) {
+	key := v.key
+	switch v.source.auth() {
+	case authAssertion:
+		return v.clientAssertion, nil
+	case authSecretJWT:
+		if key, err = jwt.SharedKey(v.clientSecret); err != nil {
+			return "", err
+		}
+	}
+	claims := map[string]string{"iss": v.clientID, "sub": v.clientID, "aud": at.audience}
+	if v.source.Grant != grantJWT { // whose own assertion takes the claims
+		maps.Copy(claims, v.claims)
+	}
+	return key.Sign(claims)
+}

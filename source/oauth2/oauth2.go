@@ -1,0 +1,220 @@
+// Package oauth2 is the source of tokens from an OAuth 2.0 authorization server.
+package oauth2
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/issuer"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/jwt"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/tokenreader"
+)
+
+func init() { caddy.RegisterModule(new(Source)) }
+
+const (
+	grantClient   = "client_credentials"
+	grantRefresh  = "refresh_token"
+	grantPassword = "password"
+	grantJWT      = "jwt_bearer"
+	grantExchange = "token_exchange"
+	grantDevice   = "device_code"
+
+	authBasic     = "basic"
+	authBasicRaw  = "basic_raw"
+	authPost      = "post"
+	authSecretJWT = "client_secret_jwt"
+	authKeyJWT    = "private_key_jwt"
+	authAssertion = "assertion"
+	authNone      = "none"
+)
+
+var (
+	grants      = []string{grantClient, grantRefresh, grantPassword, grantJWT, grantExchange, grantDevice}
+	secretAuths = []string{authBasic, authBasicRaw, authPost, authSecretJWT}
+	auths       = slices.Concat(secretAuths, []string{authKeyJWT, authAssertion, authNone})
+)
+
+// Source gets tokens with an OAuth 2.0 grant. Its text fields take {env.*} and
+// {file.*} placeholders, which are resolved at each fetch.
+type Source struct {
+	// The token endpoint. Either this or issuer is required.
+	TokenURL string `json:"token_url,omitempty"`
+
+	// The issuer's URL, for OpenID Connect or RFC 8414 discovery.
+	Issuer string `json:"issuer,omitempty"`
+
+	// The device authorization endpoint, for device_code. Default: discovered.
+	DeviceURL string `json:"device_url,omitempty"`
+
+	// One of client_credentials (the default), refresh_token, password,
+	// jwt_bearer, token_exchange and device_code.
+	Grant string `json:"grant,omitempty"`
+
+	// The client's identifier.
+	ClientID string `json:"client_id,omitempty"`
+
+	// The client's secret.
+	ClientSecret string `json:"client_secret,omitempty"`
+
+	// How the client authenticates: basic, basic_raw, post, client_secret_jwt,
+	// private_key_jwt, assertion or none. Default: basic with a secret,
+	// assertion with a client assertion, private_key_jwt with a key that the
+	// grant does not use, and otherwise none.
+	ClientAuth string `json:"client_auth,omitempty"`
+
+	// A JWT from another issuer that vouches for the client.
+	ClientAssertion string `json:"client_assertion,omitempty"`
+
+	// The file of the key that signs assertions: PEM, JWK or a Google service account.
+	PrivateKey string `json:"private_key,omitempty"`
+
+	// The kid of signed assertions. Default: the one in the key's file, if any.
+	KeyID string `json:"key_id,omitempty"`
+
+	// The file of the key's certificate, whose thumbprint goes in assertions.
+	Certificate string `json:"certificate,omitempty"`
+
+	// Claims that add to or replace those of the signed assertion.
+	Claims map[string]string `json:"claims,omitempty"`
+
+	// The scopes to ask for.
+	Scopes []string `json:"scopes,omitempty"`
+
+	// The audience parameter.
+	Audience string `json:"audience,omitempty"`
+
+	// The resource parameter (RFC 8707).
+	Resource string `json:"resource,omitempty"`
+
+	// Parameters that add to or replace those of the grant.
+	Params url.Values `json:"params,omitempty"`
+
+	// Headers of the token request.
+	Headers http.Header `json:"headers,omitempty"`
+
+	// The user of the password grant, or the subject of jwt_bearer.
+	Username string `json:"username,omitempty"`
+
+	// The user's password.
+	Password string `json:"password,omitempty"`
+
+	// The first refresh token of the refresh_token grant. Its successors are
+	// stored, and win over it.
+	RefreshToken string `json:"refresh_token,omitempty"`
+
+	// The token that token_exchange trades in.
+	SubjectToken string `json:"subject_token,omitempty"`
+
+	// Its type: a URN, or the last word of one from RFC 8693, such as jwt.
+	// Default: access_token.
+	SubjectTokenType string `json:"subject_token_type,omitempty"`
+
+	issuer.Connection
+	tokenreader.Locations
+
+	client     *issuer.Client
+	discovered atomic.Pointer[endpoints]
+	digest     secret.SlowDigest
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Source) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "upstream_auth.sources.oauth2", New: func() caddy.Module { return new(Source) }}
+}
+
+// Provision sets up the HTTP client.
+func (s *Source) Provision(ctx caddy.Context) (err error) {
+	s.client, err = issuer.NewClient(ctx, s.Connection, cmp.Or(s.TokenURL, s.Issuer))
+	return err
+}
+
+// Traits describes the source.
+func (s *Source) Traits() credential.Traits {
+	return credential.Traits{
+		Lifetime: time.Hour,
+		Persist:  true,
+		Personal: s.Grant == grantRefresh || s.Grant == grantDevice,
+		Yields:   credential.Tokens,
+	}
+}
+
+func (s *Source) grant() string { return cmp.Or(s.Grant, grantClient) }
+
+func (s *Source) auth() string {
+	switch {
+	case s.ClientAuth != "":
+		return s.ClientAuth
+	case s.ClientSecret != "":
+		return authBasic
+	case s.ClientAssertion != "":
+		return authAssertion
+	case s.PrivateKey != "" && s.Grant != grantJWT:
+		return authKeyJWT
+	}
+	return authNone
+}
+
+// Validate checks that each option is there if, and only if, it will be used.
+func (s *Source) Validate() error {
+	grant, auth := s.grant(), s.auth()
+	switch {
+	case (s.TokenURL == "") == (s.Issuer == ""):
+		return errors.New("give one of token_url and issuer")
+	case !slices.Contains(grants, grant):
+		return fmt.Errorf("unknown grant %q; accepted: %s", grant, strings.Join(grants, ", "))
+	case !slices.Contains(auths, auth):
+		return fmt.Errorf("unknown client_auth %q; accepted: %s", auth, strings.Join(auths, ", "))
+	}
+
+	usesSecret := slices.Contains(secretAuths, auth)
+	usesKey := auth == authKeyJWT || grant == grantJWT
+	for _, o := range []struct {
+		name            string
+		given           bool
+		needed, allowed bool
+	}{
+		{"client_id", s.ClientID != "", usesSecret || auth == authKeyJWT || grant == grantDevice || grant == grantClient && auth == authNone, true},
+		{"client_secret", s.ClientSecret != "", usesSecret, usesSecret},
+		{"client_assertion", s.ClientAssertion != "", auth == authAssertion, auth == authAssertion},
+		{"private_key", s.PrivateKey != "", usesKey, usesKey},
+		{"certificate", s.Certificate != "", false, usesKey},
+		{"claim", len(s.Claims) > 0, false, usesKey || auth == authSecretJWT},
+		{"username", s.Username != "", grant == grantPassword, grant == grantPassword || grant == grantJWT},
+		{"password", s.Password != "", grant == grantPassword, grant == grantPassword},
+		{"refresh_token", s.RefreshToken != "", grant == grantRefresh, s.Traits().Personal},
+		{"subject_token", s.SubjectToken != "", grant == grantExchange, grant == grantExchange},
+		{"device_url", s.DeviceURL != "", grant == grantDevice && s.Issuer == "", grant == grantDevice},
+	} {
+		if o.needed && !o.given {
+			return fmt.Errorf("%s is required with grant %s and client_auth %s", o.name, grant, auth)
+		}
+		if o.given && !o.allowed {
+			return fmt.Errorf("%s is not used with grant %s and client_auth %s; remove it, or change those", o.name, grant, auth)
+		}
+	}
+	_, urlErr := issuer.CheckURL(cmp.Or(s.TokenURL, s.Issuer))
+	return cmp.Or(urlErr, jwt.CheckClaims(s.Claims), tokenreader.Check(s.Locations))
+}
+
+var (
+	_ credential.Source     = (*Source)(nil)
+	_ credential.Describer  = (*Source)(nil)
+	_ credential.Identifier = (*Source)(nil)
+	_ credential.Authorizer = (*Source)(nil)
+	_ caddy.Provisioner     = (*Source)(nil)
+	_ caddy.Validator       = (*Source)(nil)
+	_ caddyfile.Unmarshaler = (*Source)(nil)
+)

@@ -1,0 +1,114 @@
+package oauth2
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/issuer"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/jwt"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/tokenreader"
+)
+
+// resolved is the config at one moment, with its placeholders filled and its
+// files read.
+type resolved struct {
+	source  *Source
+	secrets secret.Resolver
+
+	tokenURL, issuer, deviceURL, host       string
+	clientID, clientSecret, clientAssertion string
+	username, password                      string
+	refreshToken, subjectToken              string
+	audience, resource                      string
+	scopes                                  []string
+	claims                                  map[string]string
+	params                                  url.Values
+	headers                                 http.Header
+	key                                     *jwt.Key
+}
+
+func (s *Source) resolve() (*resolved, error) {
+	v := &resolved{source: s, claims: make(map[string]string)}
+	r := &v.secrets
+	v.tokenURL, v.issuer, v.deviceURL = r.URL(s.TokenURL), r.URL(s.Issuer), r.URL(s.DeviceURL)
+	v.clientID, v.clientSecret, v.clientAssertion = r.Text(s.ClientID), r.Secret(s.ClientSecret), r.Secret(s.ClientAssertion)
+	v.username, v.password = r.Text(s.Username), r.Secret(s.Password)
+	v.refreshToken, v.subjectToken = r.Secret(s.RefreshToken), r.Secret(s.SubjectToken)
+	v.audience, v.resource = r.Text(s.Audience), r.Text(s.Resource)
+	v.scopes = strings.Fields(r.Text(strings.Join(s.Scopes, " ")))
+	v.params, v.headers = issuer.Fill(r, s.Params), issuer.Fill(r, s.Headers)
+	for name, value := range s.Claims {
+		v.claims[name] = r.Text(value)
+	}
+	if err := cmp.Or(v.loadKey(), r.Err()); err != nil {
+		return nil, err
+	}
+	u, err := issuer.ParseURL(cmp.Or(v.tokenURL, v.issuer))
+	if err != nil {
+		return nil, err
+	}
+	v.host = u.Host
+	return v, nil
+}
+
+func (v *resolved) loadKey() (err error) {
+	s, r := v.source, &v.secrets
+	if s.PrivateKey == "" {
+		return nil
+	}
+	if v.key, err = jwt.LoadKey(r, s.PrivateKey); err != nil {
+		return err
+	}
+	v.key.ID = cmp.Or(r.Text(s.KeyID), v.key.ID)
+	if s.Certificate != "" {
+		v.key.Certificate, err = jwt.LoadCertificate(r, s.Certificate)
+	}
+	return err
+}
+
+// Identify leaves out how the client proves itself, so that a new secret or
+// key keeps the stored refresh token.
+func (s *Source) Identify() (credential.Identity, error) {
+	v, err := s.resolve()
+	if err != nil {
+		return credential.Identity{}, err
+	}
+	who := url.Values{
+		"url":      {cmp.Or(v.tokenURL, v.issuer)},
+		"grant":    {s.grant()},
+		"client":   {cmp.Or(v.clientID, jwt.Subject(v.clientAssertion), s.client.Subject())},
+		"user":     {v.username},
+		"subject":  {jwt.Subject(v.subjectToken)},
+		"scope":    slices.Sorted(slices.Values(v.scopes)),
+		"audience": {v.audience},
+		"resource": {v.resource},
+		"token":    {tokenreader.Key(s.Locations)},
+	}
+	if v.key != nil && v.key.Account != "" {
+		who.Set("account", v.key.Account)
+	}
+	for name, value := range v.claims {
+		who.Set("claim "+name, value)
+	}
+	// Nothing tells whether these select an account or are one more secret.
+	extras := make(url.Values)
+	for name, values := range v.params {
+		for _, value := range values {
+			extras.Add(name, jwt.Subject(value))
+		}
+	}
+	if len(extras)+len(v.headers) > 0 {
+		who.Set("extras", s.digest.Of(extras.Encode(), url.Values(v.headers).Encode()))
+	}
+	return credential.Identity{
+		Key:          secret.Digest(who.Encode()),
+		Secrets:      v.secrets.Digest(),
+		Host:         v.host,
+		RefreshToken: v.refreshToken,
+	}, nil
+}
