@@ -1,0 +1,165 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+)
+
+// A Keeper renews one source's record. It is the part of a source's state that
+// outlives a config. The zero value is ready; Renew is not called concurrently.
+type Keeper struct {
+	mu sync.Mutex
+	memory
+	login   *credential.Credential // a person's login, until it is written
+	writing bool                   // a failed write is being retried
+}
+
+// memory is what a keeper knows of one record.
+type memory struct {
+	id       string
+	last     Record    // the newest known here, written or not
+	seen     time.Time // FetchedAt of the last one read or written
+	retired  []string  // digests of the last refresh tokens that were replaced here
+	failures int       // exchanges that failed in a row
+}
+
+// Enough to notice a storage that has fallen back to a replica or a backup.
+const maxRetired = 8
+
+// Job is one renewal.
+type Job struct {
+	// Store is nil for a credential that is kept in memory only.
+	Store *Store
+	ID    string
+
+	// Configured is the refresh token in the config, if any.
+	Configured string
+
+	// Personal means that the refresh token is the only way to a credential.
+	Personal bool
+
+	// Offer is shown each record that another instance or an earlier run wrote,
+	// and reports whether it makes a fetch needless.
+	Offer func(Record) bool
+
+	// Admit waits for a turn at the issuer.
+	Admit func(context.Context) (leave func(), err error)
+
+	// Fetch makes one attempt, with a refresh token or without.
+	Fetch func(ctx context.Context, refreshToken, token string) (credential.Credential, error)
+
+	// Patience bounds the wait for another instance. Hurry may end it sooner
+	// for a source that can do without the lock.
+	Patience time.Duration
+	Hurry    func() bool
+
+	// Discard says when a record can no longer serve.
+	Discard func(Record) time.Time
+
+	// Report is told of trouble with the storage, and with nil of its end.
+	Report func(error)
+}
+
+// ErrAdopted says that there was no fetch, since [Job.Offer] took a record.
+var ErrAdopted = errors.New("adopted a stored record")
+
+// Renew reads, locks, reads again, fetches, writes and unlocks.
+func (k *Keeper) Renew(ctx context.Context, job Job) (Record, error) {
+	k.mu.Lock()
+	if k.id != job.ID {
+		k.memory = memory{id: job.ID}
+	}
+	k.mu.Unlock()
+
+	r := renewal{Keeper: k, Job: job}
+	err := r.read(ctx)
+	if errors.Is(err, ErrAdopted) {
+		job.Report(nil)
+		return Record{}, err
+	}
+	// The turn comes after the read, so that a hung issuer holds up no stored
+	// credential, and before the lock, so that the queue holds up no instance.
+	leave, admitErr := job.Admit(ctx)
+	if admitErr != nil {
+		return Record{}, admitErr
+	}
+	defer leave()
+	if err != nil {
+		return r.withoutStorage(ctx, err)
+	}
+	return r.run(ctx)
+}
+
+// Login hands over a person's login, for the next renewal to write.
+func (k *Keeper) Login(c credential.Credential) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.login = &c
+}
+
+// Changed reports whether someone else has written the record.
+func (k *Keeper) Changed(ctx context.Context, s *Store, id string) bool {
+	stored, err := s.Load(ctx, id)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return err == nil && !stored.FetchedAt.IsZero() && !stored.FetchedAt.Equal(k.seen)
+}
+
+// Forget drops the credential from the record, and keeps the refresh token.
+func (k *Keeper) Forget(ctx context.Context, s *Store, id string) error {
+	k.mu.Lock()
+	k.last = k.last.with(credential.Credential{}, time.Time{})
+	k.mu.Unlock()
+	if s == nil {
+		return nil
+	}
+
+	held, err := s.lock(ctx, id, func() error { return nil })
+	if err != nil {
+		return err
+	}
+	defer held.release()
+	stored, err := s.Load(ctx, id)
+	if err == nil && stored.RefreshToken != "" {
+		// Writing it back beside another's exchange would undo that.
+		if err = held.claim(ctx); err == nil {
+			stored, err = s.Load(ctx, id)
+		}
+	}
+	switch {
+	case err != nil:
+		return err
+	case stored.RefreshToken == "" && len(stored.Spent) == 0:
+		return s.remove(ctx, recordName(id))
+	}
+	return s.save(ctx, id, stored.with(credential.Credential{}, time.Time{}))
+}
+
+// learn takes in what the storage holds, and reports whether it is news.
+func (m *memory) learn(stored Record) (news bool) {
+	if slices.Contains(m.retired, secret.Digest(stored.RefreshToken)) && stored.RefreshToken != m.last.RefreshToken &&
+		!stored.FetchedAt.After(m.last.FetchedAt) {
+		return false // the storage has lost a write
+	}
+	if stored.RefreshToken == "" && stored.FetchedAt.IsZero() {
+		return false // or all of them; what is in memory still holds
+	}
+	news = !stored.FetchedAt.Equal(m.seen)
+	m.seen = stored.FetchedAt
+	m.advance(stored)
+	return news
+}
+
+// advance replaces the last record with its successor.
+func (m *memory) advance(next Record) {
+	if old := m.last.RefreshToken; old != "" && old != next.RefreshToken {
+		m.retired = append(m.retired[max(0, len(m.retired)-maxRetired+1):], secret.Digest(old))
+	}
+	m.last = next
+}

@@ -1,0 +1,109 @@
+package store
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+)
+
+// formatVersion must rise with any change that an older release would misread,
+// or lose by writing the record back. Every earlier version must keep opening.
+const formatVersion = 1
+
+// Record is what is kept of one source's credential.
+type Record struct {
+	Token           string `json:"token,omitempty"`
+	AccessKeyID     string `json:"access_key_id,omitempty"`
+	SecretAccessKey string `json:"secret_access_key,omitempty"`
+	SessionToken    string `json:"session_token,omitempty"`
+
+	// FetchedAt also tells one fetch's record from another's.
+	FetchedAt time.Time `json:"fetched_at,omitzero"`
+
+	// ExpiresAt is zero if the issuer stated no expiry.
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
+
+	// DiscardAt is when the record may be removed, if it has no refresh token.
+	DiscardAt time.Time `json:"discard_at,omitzero"`
+
+	RefreshToken string `json:"refresh_token,omitempty"`
+
+	// Spent holds the digest of each configured refresh token that was used.
+	Spent []string `json:"spent,omitempty"`
+}
+
+// String keeps the secrets out of formatted output.
+func (Record) String() string { return "store.Record{REDACTED}" }
+
+// Credential returns what can be stamped, and whether there is any.
+func (r Record) Credential() (credential.Credential, bool) {
+	return credential.Credential{
+		Token:  r.Token,
+		AWS:    credential.AWSKeys{AccessKeyID: r.AccessKeyID, SecretAccessKey: r.SecretAccessKey, SessionToken: r.SessionToken},
+		Expiry: r.ExpiresAt,
+	}, r.Token != "" || r.AccessKeyID != ""
+}
+
+// with returns r holding c, and the refresh token it had.
+func (r Record) with(c credential.Credential, fetched time.Time) Record {
+	return Record{
+		Token: c.Token, AccessKeyID: c.AWS.AccessKeyID, SecretAccessKey: c.AWS.SecretAccessKey, SessionToken: c.AWS.SessionToken,
+		FetchedAt: fetched.UTC(), ExpiresAt: c.Expiry.UTC(),
+		RefreshToken: r.RefreshToken, Spent: r.Spent,
+	}
+}
+
+// envelope is the stored form. It has one of Record and Sealed.
+type envelope struct {
+	Version int             `json:"version"`
+	Record  json.RawMessage `json:"record,omitempty"`
+	Sealed  json.RawMessage `json:"sealed,omitempty"`
+}
+
+// The decoder's own errors may quote the record.
+var errDamaged = errors.New("it is damaged; restore it from a backup, or delete it to start again")
+
+func encode(name string, r Record, keys Keys) ([]byte, error) {
+	plain, err := json.Marshal(r)
+	if err != nil {
+		return nil, err
+	}
+	e := envelope{Version: formatVersion, Record: plain}
+	if len(keys) > 0 {
+		e.Record = nil
+		if e.Sealed, err = json.Marshal(keys.seal(name, plain)); err != nil {
+			return nil, err
+		}
+	}
+	return json.Marshal(e)
+}
+
+func decode(name string, data []byte, keys Keys) (Record, error) {
+	var e envelope
+	if json.Unmarshal(data, &e) != nil || e.Version < 1 {
+		return Record{}, errDamaged
+	}
+	if e.Version > formatVersion {
+		return Record{}, fmt.Errorf("it has format version %d, from a newer release than this one, which reads %d; upgrade this instance",
+			e.Version, formatVersion)
+	}
+	plain := []byte(e.Record)
+	if e.Sealed != nil {
+		var sealed []byte
+		if json.Unmarshal(e.Sealed, &sealed) != nil {
+			return Record{}, errDamaged
+		}
+		var err error
+		if plain, err = keys.open(name, sealed); err != nil {
+			return Record{}, err
+		}
+	}
+	var r *Record
+	if json.Unmarshal(plain, &r) != nil || r == nil {
+		return Record{}, errDamaged
+	}
+	return *r, nil
+}

@@ -1,0 +1,263 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+)
+
+// An issuer may answer a dead refresh token with a 500, so after this many
+// failed exchanges a source that can log in again does so.
+const maxFailedExchanges = 2
+
+var errUnwritten = errors.New("storage: the last refresh token is not written yet")
+
+// renewal is one call of [Keeper.Renew].
+type renewal struct {
+	*Keeper
+	Job
+}
+
+// read brings the keeper up to date. It returns [ErrAdopted] if that is enough.
+func (r renewal) read(ctx context.Context) error {
+	r.mu.Lock()
+	writing := r.writing
+	r.mu.Unlock()
+	if writing {
+		return errUnwritten
+	}
+	if r.Store == nil {
+		return nil
+	}
+	stored, err := r.Store.Load(ctx, r.ID)
+	if err != nil {
+		return err
+	}
+	r.mu.Lock()
+	// A new login or configured token may be another person's.
+	news := r.learn(stored) && r.login == nil && !r.newlyConfigured()
+	r.mu.Unlock()
+	if news && r.Offer(stored) {
+		return ErrAdopted
+	}
+	return nil
+}
+
+func (r renewal) newlyConfigured() bool {
+	return r.Configured != "" && !slices.Contains(r.last.Spent, secret.Digest(r.Configured))
+}
+
+// refreshToken returns the one to spend, if any.
+func (r renewal) refreshToken() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch {
+	case r.login != nil:
+		return ""
+	case r.newlyConfigured():
+		return r.Configured
+	case !r.Personal && r.failures >= maxFailedExchanges:
+		return ""
+	}
+	return r.last.RefreshToken
+}
+
+func (r renewal) run(ctx context.Context) (Record, error) {
+	if r.Store == nil {
+		return r.fetch(ctx, r.refreshToken())
+	}
+	held, err := r.acquire(ctx)
+	if errors.Is(err, ErrAdopted) {
+		r.Report(nil)
+		return Record{}, err
+	} else if err != nil {
+		return r.withoutStorage(ctx, err)
+	}
+
+	before := r.current()
+	var next Record
+	if held.claimID == nil {
+		next, err = r.fetch(ctx, "")
+	} else {
+		stop := held.beat()
+		next, err = r.fetch(ctx, r.refreshToken())
+		stop()
+	}
+	r.write(context.WithoutCancel(ctx), held, before)
+	return next, err
+}
+
+// acquire returns the lock, claimed if a refresh token is at stake, with the
+// record read under it.
+func (r renewal) acquire(ctx context.Context) (*lock, error) {
+	deadline := time.Now().Add(r.Patience)
+	watch := func() error {
+		if time.Now().After(deadline) || !r.Personal && r.Hurry() {
+			return errBusy
+		}
+		return r.read(ctx)
+	}
+	for {
+		held, err := r.Store.lock(ctx, r.ID, watch)
+		if err != nil {
+			return nil, err
+		}
+		if err = r.read(ctx); err == nil && (r.refreshToken() != "" || r.hasLogin()) {
+			if err = held.claim(ctx); err == nil {
+				err = r.read(ctx)
+			}
+		}
+		if err == nil {
+			return held, nil
+		}
+		if held.release(); !errors.Is(err, errBusy) {
+			return nil, err
+		}
+		time.Sleep(watchInterval)
+		if err := watch(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (r renewal) current() Record {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.last
+}
+
+func (r renewal) hasLogin() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.login != nil
+}
+
+// withoutStorage gets a credential, if that can be done without spending.
+func (r renewal) withoutStorage(ctx context.Context, cause error) (Record, error) {
+	if ctx.Err() != nil {
+		return Record{}, cause
+	}
+	if !errors.Is(cause, errBusy) {
+		r.Report(cause)
+	}
+	if r.Personal {
+		return Record{}, credential.Errorf(credential.Unavailable, "%w", cause).
+			WithHint("the refresh token is not spent until its successor can be stored; this resumes by itself once the storage works")
+	}
+	started := time.Now()
+	c, err := r.Fetch(ctx, "", "")
+	return Record{}.with(c, started), err
+}
+
+// fetch asks the source, and leaves in the keeper's memory whatever must be kept.
+func (r renewal) fetch(ctx context.Context, refreshToken string) (Record, error) {
+	r.mu.Lock()
+	next, login := r.last, r.login
+	r.login = nil
+	configured := r.newlyConfigured()
+	r.mu.Unlock()
+
+	started := time.Now()
+	var c credential.Credential
+	var err error
+	switch {
+	case login != nil:
+		c = *login
+		if c.Token == "" {
+			err = errors.New("the login gave a refresh token, but no usable token")
+		}
+	case refreshToken == "":
+		c, err = r.Fetch(ctx, "", "")
+	default:
+		// Once sent, the old token may be gone: the answer must be heard out.
+		c, err = r.Fetch(context.WithoutCancel(ctx), refreshToken, next.Token)
+	}
+	dead := err != nil && refreshToken != "" && credential.AsError(err).LoginRequired
+	if dead && !r.Personal {
+		refreshToken = ""
+		c, err = r.Fetch(ctx, "", "")
+	}
+
+	if err == nil {
+		next = next.with(c, started)
+		next.DiscardAt = r.Discard(next).UTC()
+	}
+	answered := err == nil || c.RefreshToken != ""
+	if answered {
+		next.RefreshToken = cmp.Or(c.RefreshToken, refreshToken)
+	}
+	// A configured token that was refused is never tried again over a stored
+	// one, which may still be good.
+	if configured && (answered || dead && next.RefreshToken != "") {
+		next.Spent = append(slices.Clone(next.Spent), secret.Digest(r.Configured))
+	}
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.advance(next)
+	switch {
+	case answered, refreshToken == "" && !dead:
+		r.failures = 0
+	case dead:
+		r.failures = maxFailedExchanges
+	default:
+		r.failures++
+	}
+	return next, err
+}
+
+// write stores what has changed since before, and releases the lock. If that
+// fails for a refresh token that was exchanged, it goes on in the background
+// under the lock, since the stored one must not be spent again.
+func (r renewal) write(ctx context.Context, held *lock, before Record) {
+	next := r.current()
+	sameChain := next.RefreshToken == before.RefreshToken && len(next.Spent) == len(before.Spent)
+	if sameChain && next.FetchedAt.Equal(before.FetchedAt) {
+		r.Report(nil)
+		held.release()
+		return
+	}
+	if r.tryWrite(ctx, r.Store, next) || sameChain || held.claimID == nil {
+		held.release()
+		return
+	}
+
+	r.setWriting(true)
+	go func() {
+		defer r.setWriting(false)
+		defer held.release()
+		defer held.beat()()
+		for {
+			time.Sleep(beatInterval)
+			s := process.successor(r.Store)
+			stored, err := s.Load(ctx, r.ID)
+			// After a long outage, someone may have logged in again elsewhere.
+			overtaken := stored.RefreshToken != before.RefreshToken && stored.FetchedAt.After(next.FetchedAt)
+			if err == nil && (overtaken || r.tryWrite(ctx, s, next)) {
+				return
+			}
+		}
+	}()
+}
+
+func (r renewal) tryWrite(ctx context.Context, s *Store, next Record) bool {
+	err := s.save(ctx, r.ID, next)
+	r.Report(err)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err == nil && r.id == r.ID {
+		r.seen = next.FetchedAt
+	}
+	return err == nil
+}
+
+func (r renewal) setWriting(writing bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.writing = writing
+}

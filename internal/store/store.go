@@ -1,0 +1,145 @@
+// Package store keeps credentials in Caddy's storage, where instances share
+// them, and guards refresh tokens that work only once.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+	"golang.org/x/sync/semaphore"
+)
+
+const (
+	folder = "upstream_auth"
+
+	// A storage that takes longer than this counts as down.
+	callTimeout = 3 * time.Second
+
+	// A call into a hung file system holds a thread, and Go allows 10,000.
+	maxCalls = 64
+)
+
+// Store is one config's view of the storage.
+type Store struct {
+	storage certmagic.Storage
+	keys    Keys
+	calls   *semaphore.Weighted
+}
+
+// New returns a store. With no keys, it writes records in the clear.
+func New(storage certmagic.Storage, keys Keys) *Store {
+	return &Store{storage: storage, keys: keys, calls: semaphore.NewWeighted(maxCalls)}
+}
+
+func recordName(id string) string { return path.Join(folder, id+".json") }
+
+// call bounds a storage operation, even one that ignores its context.
+func (s *Store) call(ctx context.Context, op func(context.Context) error) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, callTimeout, fmt.Errorf("no answer within %s", callTimeout))
+	defer cancel()
+	if s.calls.Acquire(ctx, 1) != nil {
+		return context.Cause(ctx)
+	}
+	done := make(chan error, 1)
+	go func() {
+		defer s.calls.Release(1)
+		done <- op(ctx)
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// get returns nil for a name that does not exist.
+func (s *Store) get(ctx context.Context, name string) ([]byte, error) {
+	loaded := make(chan []byte, 1)
+	err := s.call(ctx, func(ctx context.Context) error {
+		data, err := s.storage.Load(ctx, name)
+		loaded <- append([]byte{}, data...)
+		return err
+	})
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, nil
+	case err != nil:
+		return nil, fmt.Errorf("storage: reading %s: %w", name, err)
+	}
+	return <-loaded, nil
+}
+
+func (s *Store) put(ctx context.Context, name string, data []byte) error {
+	if err := s.call(ctx, func(ctx context.Context) error { return s.storage.Store(ctx, name, data) }); err != nil {
+		return fmt.Errorf("storage: writing %s: %w", name, err)
+	}
+	return nil
+}
+
+func (s *Store) remove(ctx context.Context, name string) error {
+	err := s.call(ctx, func(ctx context.Context) error { return s.storage.Delete(ctx, name) })
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("storage: removing %s: %w", name, err)
+	}
+	return nil
+}
+
+// Load returns a record, or the zero Record if there is none.
+func (s *Store) Load(ctx context.Context, id string) (Record, error) {
+	name := recordName(id)
+	data, err := s.get(ctx, name)
+	if data == nil {
+		return Record{}, err
+	}
+	r, err := decode(name, data, s.keys)
+	if err != nil {
+		return Record{}, fmt.Errorf("storage: record %s cannot be read, and is kept: %w", name, err)
+	}
+	return r, nil
+}
+
+func (s *Store) save(ctx context.Context, id string, r Record) error {
+	name := recordName(id)
+	data, err := encode(name, r, s.keys)
+	if err != nil {
+		return err
+	}
+	return s.put(ctx, name, data)
+}
+
+// Sweep removes the records that can never serve again. It leaves any that has
+// a refresh token or cannot be read.
+func (s *Store) Sweep(ctx context.Context) error {
+	names, err := s.storage.List(ctx, folder, false)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("storage: listing %s: %w", folder, err)
+	}
+	dead := func(id string) bool {
+		r, err := s.Load(ctx, id)
+		return err == nil && r.RefreshToken == "" && len(r.Spent) == 0 && !r.DiscardAt.IsZero() && time.Now().After(r.DiscardAt)
+	}
+	for _, name := range names {
+		id, isRecord := strings.CutSuffix(path.Base(name), ".json")
+		if !isRecord || !dead(id) {
+			continue
+		}
+		held, err := s.lock(ctx, id, func() error { return errBusy })
+		if err != nil {
+			continue // someone is renewing it
+		}
+		if dead(id) {
+			err = s.remove(ctx, recordName(id))
+		}
+		if held.release(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
