@@ -1,0 +1,198 @@
+package upstreamauth
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/option"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+)
+
+// The global options, and those of a credential.
+
+func init() { httpcaddyfile.RegisterGlobalOption(appName, parseGlobalOption) }
+
+func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
+	// A second block adds to the first, so that imported files can each have one.
+	app := new(App)
+	if earlier, ok := existing.(httpcaddyfile.App); ok {
+		if err := json.Unmarshal(earlier.Value, app); err != nil {
+			return nil, err
+		}
+	}
+	if err := app.UnmarshalCaddyfile(d); err != nil {
+		return nil, err
+	}
+	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(app, nil)}, nil
+}
+
+// UnmarshalCaddyfile parses:
+//
+//	upstream_auth {
+//		credential <name> { ... }
+//		storage <module> { ... }
+//		encryption_key <key> [<older keys>...]
+//	}
+func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	if d.NextArg() {
+		return d.Err("the global option takes a block and no arguments; write: upstream_auth { credential <name> { ... } }")
+	}
+	return option.Block(d,
+		option.Func("credential <name> { ... }", a.parseCredential).Repeatable(),
+		option.Func("storage <module> { ... }", func(d *caddyfile.Dispenser) error {
+			if a.StorageRaw != nil {
+				return d.Err("storage is given twice")
+			}
+			module, name, err := parseModule(d, "caddy.storage")
+			if err == nil {
+				a.StorageRaw = caddyconfig.JSONModuleObject(module, "module", name, nil)
+			}
+			return err
+		}),
+		option.Args("encryption_key <key> [<older keys>...]", 1, option.Many, func(args []string) error {
+			if a.EncryptionKeys != nil {
+				return errors.New("encryption_key is given twice")
+			}
+			a.EncryptionKeys = args
+			return nil
+		}),
+	)
+}
+
+func (a *App) parseCredential(d *caddyfile.Dispenser) error {
+	var name string
+	if !d.AllArgs(&name) {
+		return option.ErrUsage
+	}
+	at := option.Here(d)
+	if err := checkName(name); err != nil {
+		return at.WrapErr(err)
+	}
+	if a.Credentials[name] != nil {
+		return at.Errf("credential %s is given twice", name)
+	}
+	c := new(Credential)
+	if err := option.Block(d, c.options()...); err != nil {
+		return err
+	}
+	if len(c.SourcesRaw) == 0 {
+		return at.Errf("credential %s has no source; write: source <type> [<args>] { ... }", name)
+	}
+	if a.Credentials == nil {
+		a.Credentials = make(map[string]*Credential)
+	}
+	a.Credentials[name] = c
+	return nil
+}
+
+// parseModule parses the module that the next argument names.
+func parseModule(d *caddyfile.Dispenser, namespace string) (module caddyfile.Unmarshaler, name string, err error) {
+	if !d.Args(&name) {
+		return nil, "", option.ErrUsage
+	}
+	if _, err := caddy.GetModule(namespace + "." + name); err != nil {
+		var known []string
+		for _, info := range caddy.GetModules(namespace) {
+			known = append(known, info.ID.Name())
+		}
+		return nil, "", d.Errf("unknown type %q; this build has: %s", name, strings.Join(known, ", "))
+	}
+	module, err = caddyfile.UnmarshalModule(d, namespace+"."+name)
+	return module, name, err
+}
+
+func (c *Credential) parseSource(d *caddyfile.Dispenser) error {
+	at := option.Here(d)
+	for d.Next() {
+		if err := secret.Check(d.Val()); err != nil {
+			return d.WrapErr(err)
+		}
+	}
+	d.Reset()
+	d.Next()
+	module, name, err := parseModule(d, "upstream_auth.sources")
+	if err != nil {
+		return err
+	}
+	// Caddy validates at load too, but no longer knows the line. Another's
+	// source may expect to be provisioned first.
+	if validator, ok := module.(caddy.Validator); ok && slices.Contains(builtInSources, name) {
+		if err := validator.Validate(); err != nil {
+			return at.Errf("source %s: %v", name, err)
+		}
+	}
+	c.SourcesRaw = append(c.SourcesRaw, caddyconfig.JSONModuleObject(module, "source", name, nil))
+	return nil
+}
+
+var builtInSources = []string{"aws", "exec", "file", "login", "oauth2", "static"}
+
+func (c *Credential) options() []option.Option {
+	// checked reports a value that is out of range on its own line.
+	checked := func(errs ...error) error {
+		_, err := c.policy()
+		return cmp.Or(append(errs, err)...)
+	}
+	return []option.Option{
+		option.Func("source <type> [<args>] { ... }", c.parseSource).Repeatable(),
+		option.Flag("failover", &c.Failover),
+		option.OneOf("start", &c.Start, startBackground, startLazy, startRequired),
+		option.Args("refresh_at <fraction>", 1, 1, func(args []string) error {
+			return checked(setNumber(&c.RefreshAt, args[0]))
+		}),
+		option.Duration("refresh_before <duration>", &c.RefreshBefore),
+		option.Duration("min_validity <duration>", &c.MinValidity),
+		option.Duration("lifetime <duration>", &c.Lifetime),
+		option.Duration("timeout <duration>", &c.Timeout),
+		option.Duration("wait <duration>", &c.Wait),
+		option.Duration("stale_after <duration>", &c.StaleAfter),
+		option.Value("stale_for <duration>|off", &c.StaleFor, func(arg string) (caddy.Duration, error) {
+			if arg == "off" {
+				return -1, nil
+			}
+			return option.ParseDuration(arg)
+		}),
+		option.Args("backoff <first> [<longest> [<factor>]]", 1, 3, func(args []string) error {
+			return checked(setDuration(&c.Backoff, args, 0), setDuration(&c.BackoffMax, args, 1), setNumber(&c.BackoffFactor, option.Optional(args, 2)))
+		}),
+		option.Args("cooldown <first> [<longest>]", 1, 2, func(args []string) error {
+			return checked(setDuration(&c.Cooldown, args, 0), setDuration(&c.CooldownMax, args, 1))
+		}),
+		option.Value("persist on|off", &c.Persist, func(arg string) (*bool, error) {
+			if arg != "on" && arg != "off" {
+				return nil, option.ErrUsage
+			}
+			return new(arg == "on"), nil
+		}),
+	}
+}
+
+func setDuration(dst *caddy.Duration, args []string, i int) (err error) {
+	if i < len(args) {
+		*dst, err = option.ParseDuration(args[i])
+	}
+	return err
+}
+
+func setNumber(dst *float64, arg string) (err error) {
+	if arg == "" {
+		return nil
+	}
+	if *dst, err = strconv.ParseFloat(arg, 64); err != nil || *dst <= 0 {
+		return fmt.Errorf("%q is not a positive number", arg)
+	}
+	return nil
+}
+
+var _ caddyfile.Unmarshaler = (*App)(nil)

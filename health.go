@@ -1,0 +1,60 @@
+package upstreamauth
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/guard"
+)
+
+// How long a health check waits for a credential before it counts as failed.
+// It is longer than the usual interval, so that one is always waiting, and
+// marks the upstream as up when the credential comes.
+const healthPatience = 2 * time.Minute
+
+// healthCheck stamps an active health check. These begin during provisioning,
+// when no fetch may start, and our wait for a credential says nothing about
+// the upstream: the check's own time-out starts over once there is one.
+func (t *Transport) healthCheck(req *http.Request, l *lender) (*http.Response, error) {
+	if req.Response != nil {
+		return t.next.RoundTrip(req) // no redirect is followed with a secret
+	}
+	timeout := healthPatience
+	if deadline, ok := req.Context().Deadline(); ok {
+		timeout = time.Until(deadline)
+	}
+	select {
+	case <-t.app.started:
+	case <-t.ctx.Done():
+		return nil, errors.New("upstream_auth: the config was not started")
+	}
+	if !t.Optional {
+		if err := l.entry.refresher.awaitCredential(t.ctx, healthPatience); err != nil {
+			return nil, err
+		}
+	}
+
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(req.Context()), timeout)
+	req = req.WithContext(ctx)
+	req.Cancel = nil //nolint:staticcheck // http.Client times out through it too
+	res, err := t.roundTrip(req, &loan{lender: l, healthCheck: true}, guard.Caller{})
+	if err != nil {
+		cancel()
+		return nil, err
+	}
+	res.Body = cancelOnClose{res.Body, cancel}
+	return res, nil
+}
+
+type cancelOnClose struct {
+	io.ReadCloser
+	cancel context.CancelFunc
+}
+
+func (c cancelOnClose) Close() error {
+	defer c.cancel()
+	return c.ReadCloser.Close()
+}

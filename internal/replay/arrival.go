@@ -1,0 +1,96 @@
+package replay
+
+import (
+	"io"
+	"net/http"
+	"net/url"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/stamp"
+)
+
+// routeGroupsKey is where Caddy notes the groups of exclusive routes that have
+// run. Unless that is undone, a replay skips the handle or rewrite after us.
+const routeGroupsKey caddy.CtxKey = "route_group"
+
+// Arrival is a request as it reached the handler. Later handlers change it in
+// place, so it is copied, and most fit in the arrays without an allocation.
+type Arrival struct {
+	method, host, requestURI string
+	url                      url.URL
+	body                     io.ReadCloser
+	length                   int64
+
+	request, response []headerLine
+	groups            []string
+
+	requestRoom  [10]headerLine
+	responseRoom [2]headerLine
+	groupRoom    [2]string
+}
+
+type headerLine struct{ field, value string }
+
+func routeGroups(r *http.Request) map[string]struct{} {
+	groups, _ := r.Context().Value(routeGroupsKey).(map[string]struct{})
+	return groups
+}
+
+// Save notes the request, and the headers that its response has so far.
+func (a *Arrival) Save(w http.ResponseWriter, r *http.Request) {
+	a.method, a.host, a.requestURI, a.url = r.Method, r.Host, r.RequestURI, *r.URL
+	a.body, a.length = r.Body, r.ContentLength
+	a.request = appendLines(a.requestRoom[:0], r.Header)
+	a.response = appendLines(a.responseRoom[:0], w.Header())
+	a.groups = a.groupRoom[:0]
+	for group := range routeGroups(r) {
+		a.groups = append(a.groups, group)
+	}
+}
+
+func appendLines(lines []headerLine, header http.Header) []headerLine {
+	for field, values := range header {
+		for _, value := range values {
+			lines = append(lines, headerLine{field, value})
+		}
+	}
+	return lines
+}
+
+// Restore undoes a whole attempt, including its response's headers.
+func (a *Arrival) Restore(w http.ResponseWriter, r *http.Request) {
+	r.Method, r.Host, r.RequestURI, *r.URL = a.method, a.host, a.requestURI, a.url
+	r.Body, r.ContentLength = a.body, a.length
+	setLines(r.Header, a.request)
+	setLines(w.Header(), a.response)
+	groups := routeGroups(r)
+	clear(groups)
+	for _, group := range a.groups {
+		groups[group] = struct{}{}
+	}
+}
+
+func setLines(header http.Header, lines []headerLine) {
+	clear(header)
+	for _, line := range lines {
+		header[line.field] = append(header[line.field], line.value)
+	}
+}
+
+// Unstamp undoes only the stamp, so that error routes and logs do not see it.
+func (a *Arrival) Unstamp(r *http.Request, form *stamp.Form) {
+	for i := range form.Fields {
+		f := &form.Fields[i]
+		if f.InQuery {
+			r.URL.RawQuery, r.RequestURI = a.url.RawQuery, a.requestURI
+			continue
+		}
+		delete(r.Header, f.Name)
+		for _, line := range a.request {
+			if line.field == f.Name {
+				r.Header[f.Name] = append(r.Header[f.Name], line.value)
+			}
+		}
+	}
+}

@@ -1,0 +1,70 @@
+// Package status is what the admin API says of a credential, and the commands read.
+package status
+
+import "time"
+
+// Path is where the admin API has the credentials.
+const Path = "/upstream_auth/credentials"
+
+// DefaultWait is how long a refresh waits for its outcome.
+const DefaultWait = 10 * time.Second
+
+// State is a credential's condition, as operators see it.
+type State string
+
+// The states.
+const (
+	Empty         State = "empty"
+	Fresh         State = "fresh"
+	Due           State = "due"
+	Stale         State = "stale"
+	Failed        State = "failed"
+	LoginRequired State = "login_required"
+)
+
+// Credential is a credential as the admin API shows it. It holds no secret.
+type Credential struct {
+	Name         string     `json:"name"`
+	State        State      `json:"state"`
+	Source       string     `json:"source"`
+	FetchedAt    *time.Time `json:"fetched_at"`
+	ExpiresAt    *time.Time `json:"expires_at"`
+	NextFetchAt  *time.Time `json:"next_fetch_at"`
+	Fetching     bool       `json:"fetching"`
+	LastError    *Error     `json:"last_error"`
+	StorageError *Error     `json:"storage_error"`
+	Attempts     []Attempt  `json:"attempts"`
+	Login        *Login     `json:"login,omitempty"`
+}
+
+// Error is a failure, with what to try.
+type Error struct {
+	Kind    string     `json:"kind"`
+	Message string     `json:"message"`
+	Hint    string     `json:"hint,omitempty"`
+	At      *time.Time `json:"at,omitempty"`
+}
+
+// Attempt is one source's part in the last fetch.
+type Attempt struct {
+	Source  string  `json:"source"`
+	Seconds float64 `json:"seconds"`
+	Error   *Error  `json:"error"`
+}
+
+// Login is the last login that was started.
+type Login struct {
+	State                   string    `json:"state"`
+	UserCode                string    `json:"user_code,omitempty"`
+	VerificationURI         string    `json:"verification_uri,omitempty"`
+	VerificationURIComplete string    `json:"verification_uri_complete,omitempty"`
+	ExpiresAt               time.Time `json:"expires_at,omitzero"`
+	Error                   *Error    `json:"error,omitempty"`
+}
+
+// The states of a login.
+const (
+	LoginPending  = "pending"
+	LoginComplete = "complete"
+	LoginFailed   = "failed"
+)

@@ -1,0 +1,139 @@
+// Package upstreamauth is a Caddy plugin that holds one shared, self-renewing
+// credential per upstream, and stamps it on proxied requests.
+package upstreamauth
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+	"go.uber.org/zap"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/store"
+	// One import of the plugin brings every source.
+	_ "github.com/upstream-auth/caddy-upstream-auth/source/aws"
+	_ "github.com/upstream-auth/caddy-upstream-auth/source/exec"
+	_ "github.com/upstream-auth/caddy-upstream-auth/source/file"
+	_ "github.com/upstream-auth/caddy-upstream-auth/source/login"
+	_ "github.com/upstream-auth/caddy-upstream-auth/source/oauth2"
+	_ "github.com/upstream-auth/caddy-upstream-auth/source/static"
+)
+
+func init() { caddy.RegisterModule(new(App)) }
+
+const appName = "upstream_auth"
+
+// A name appears in URLs, commands and labels.
+var validName = regexp.MustCompile(`^\w[\w.-]*$`)
+
+// App holds the credentials of a config, named and inline. Equal sources share
+// one credential, across routes and across reloads.
+type App struct {
+	// The credentials that routes may use, by name.
+	Credentials map[string]*Credential `json:"credentials,omitempty"`
+
+	// Where credentials are kept. Default: Caddy's own storage.
+	StorageRaw json.RawMessage `json:"storage,omitempty" caddy:"namespace=caddy.storage inline_key=module"`
+
+	// The keys that seal stored records: the current one, then older ones
+	// that only open. Default: records are stored in the clear.
+	EncryptionKeys []string `json:"encryption_keys,omitempty"`
+
+	ctx    caddy.Context
+	logger *zap.Logger
+	events *caddyevents.App
+	store  *store.Store
+
+	bindings map[string]*entry // the first of each binding, by its key
+	named    map[string]*entry
+	entries  []*entry
+	nameOnce sync.Once
+
+	started    chan struct{}
+	closeStore func()
+}
+
+// CaddyModule returns the Caddy module information.
+func (*App) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: appName, New: func() caddy.Module { return new(App) }}
+}
+
+// Provision loads the named credentials. It fetches nothing.
+func (a *App) Provision(ctx caddy.Context) error {
+	a.ctx, a.logger = ctx, ctx.Logger()
+	a.bindings, a.named = make(map[string]*entry), make(map[string]*entry)
+	a.started = make(chan struct{})
+
+	events, err := ctx.App("events")
+	if err != nil {
+		return err
+	}
+	a.events = events.(*caddyevents.App)
+	if a.store, err = a.loadStore(ctx); err != nil {
+		return err
+	}
+	for _, name := range slices.Sorted(maps.Keys(a.Credentials)) {
+		if err := checkName(name); err != nil {
+			return err
+		}
+		if a.named[name], err = a.register(ctx, name, a.Credentials[name]); err != nil {
+			return fmt.Errorf("credential %s: %w", name, err)
+		}
+	}
+	return ctx.GetMetricsRegistry().Register(collector{a})
+}
+
+func checkName(name string) error {
+	if !validName.MatchString(name) {
+		return fmt.Errorf("%q cannot name a credential; use letters, digits, dots, dashes and underscores", name)
+	}
+	return nil
+}
+
+// Start takes the credentials over from the config before, and starts fetching.
+func (a *App) Start() error {
+	a.closeStore = a.openStore()
+	for _, b := range a.bindings {
+		b.start()
+	}
+	close(a.started)
+
+	for _, e := range a.all() {
+		if e.policy.start != startRequired {
+			continue
+		}
+		if err := e.refresher.firstFetch(a.ctx); err != nil {
+			return fmt.Errorf("credential %s is required: %s", e.label(), withHint(err))
+		}
+	}
+	return nil
+}
+
+// Stop lets the exchanges of refresh tokens finish while the storage module
+// still works. Fetching stops later, in Cleanup, when requests have drained.
+func (a *App) Stop() error {
+	a.closeStore()
+	return nil
+}
+
+// Cleanup lets go of the credentials. Those that no other config has, stop.
+func (a *App) Cleanup() error {
+	if a.closeStore != nil {
+		a.closeStore() // Caddy skips Stop if Start failed
+	}
+	for _, b := range a.bindings {
+		b.stop()
+	}
+	return nil
+}
+
+var (
+	_ caddy.App          = (*App)(nil)
+	_ caddy.Provisioner  = (*App)(nil)
+	_ caddy.CleanerUpper = (*App)(nil)
+)

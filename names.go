@@ -1,0 +1,99 @@
+package upstreamauth
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"net/url"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+)
+
+var (
+	notInName = regexp.MustCompile(`[^\w.-]+`)
+	reference = regexp.MustCompile(`\{(env|file)\.[^{}]+\}`)
+)
+
+// publicFields are those of a source that are never secret.
+type publicFields struct {
+	Source   string   `json:"source"`
+	TokenURL string   `json:"token_url"`
+	Issuer   string   `json:"issuer"`
+	URL      string   `json:"url"`
+	Path     string   `json:"path"`
+	Command  string   `json:"command"`
+	Profile  string   `json:"profile"`
+	RoleARN  string   `json:"role_arn"`
+	Grant    string   `json:"grant"`
+	ClientID string   `json:"client_id"`
+	Username string   `json:"username"`
+	Audience string   `json:"audience"`
+	Resource string   `json:"resource"`
+	Scopes   []string `json:"scopes"`
+}
+
+// inlineName names a credential by its first source, such as
+// oauth2-idp.example.com-3f9a1c. Not even the digest covers a secret, so the
+// name survives a new one and cannot be used to guess it.
+func inlineName(sources []json.RawMessage) string {
+	var words, public []string
+	for i, raw := range sources {
+		var f publicFields
+		_ = json.Unmarshal(raw, &f) // another source may use these keys for other types
+		u, err := url.Parse(cmp.Or(f.TokenURL, f.Issuer, f.URL))
+		if err != nil {
+			u = new(url.URL)
+		}
+		if i == 0 {
+			words = []string{f.Source, cmp.Or(u.Hostname(), f.Profile, strings.Trim(filepath.Base(f.Path+f.Command), "."))}
+		}
+		public = append(public, f.Source, u.Host, f.Path, f.Command, f.Profile, f.RoleARN, f.Grant, f.ClientID, f.Username, f.Audience, f.Resource)
+		public = append(public, f.Scopes...)
+		public = append(public, slices.Sorted(slices.Values(reference.FindAllString(string(raw), -1)))...)
+	}
+	return notInName.ReplaceAllString(strings.Join(append(words, secret.Digest(public...)[:6]), " "), "-")
+}
+
+// all returns the config's credentials, by name. It must not be called until
+// every route is provisioned.
+func (a *App) all() []*entry {
+	a.nameOnce.Do(func() {
+		// Inline credentials that differ only in a secret are numbered, in an
+		// order that does not depend on that of provisioning.
+		slices.SortFunc(a.entries, func(x, y *entry) int { return cmp.Compare(x.key, y.key) })
+		seen := make(map[string]int)
+		for _, e := range a.entries {
+			for base := e.name; e.inline && a.named[e.name] != nil; {
+				seen[base]++
+				e.name = fmt.Sprintf("%s-%d", base, seen[base]+1)
+			}
+			a.named[e.name] = e
+		}
+		slices.SortFunc(a.entries, func(x, y *entry) int { return cmp.Compare(x.name, y.name) })
+	})
+	return a.entries
+}
+
+// label returns the entry's final name.
+func (e *entry) label() string {
+	e.app.all()
+	return e.name
+}
+
+// find returns the credential with a name.
+func (a *App) find(name string) (*entry, error) {
+	if e := a.named[name]; e != nil {
+		return e, nil
+	}
+	const most = 20
+	known := slices.Sorted(maps.Keys(a.named))
+	if len(known) > most {
+		known = append(known[:most], "...")
+	}
+	return nil, fmt.Errorf("no credential is named %q; the config has: %s", name, cmp.Or(strings.Join(known, ", "), "none"))
+}

@@ -1,0 +1,112 @@
+package upstreamauth
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
+
+	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/store"
+)
+
+const (
+	// How long an exchange may take to be written, beyond its time-out.
+	writeGrace = 10 * time.Second
+
+	// Sweeps come as often as records can become useless, within these bounds.
+	minSweepGap = 5 * time.Second
+	maxSweepGap = time.Hour
+)
+
+// exitPatience is how long the running config's exchanges may hold up an exit.
+var exitPatience atomic.Int64
+
+func init() {
+	caddy.OnExit(func(ctx context.Context) {
+		ctx, cancel := context.WithTimeout(ctx, time.Duration(exitPatience.Load()))
+		defer cancel()
+		for _, record := range store.Finish(ctx) {
+			caddy.Log().Named(appName).Error("exiting before a new refresh token could be stored; the credential may need a new login",
+				zap.String("record", record))
+		}
+	})
+}
+
+func (a *App) loadStore(ctx caddy.Context) (*store.Store, error) {
+	storage := ctx.Storage()
+	if a.StorageRaw != nil {
+		module, err := ctx.LoadModule(a, "StorageRaw")
+		if err != nil {
+			return nil, fmt.Errorf("storage: %w", err)
+		}
+		converter, ok := module.(caddy.StorageConverter)
+		if !ok {
+			return nil, fmt.Errorf("storage: %T is not a storage module", module)
+		}
+		if storage, err = converter.CertMagicStorage(); err != nil {
+			return nil, fmt.Errorf("storage: %w", err)
+		}
+	}
+
+	var r secret.Resolver
+	texts := make([]string, len(a.EncryptionKeys))
+	for i, key := range a.EncryptionKeys {
+		texts[i] = r.Text(key)
+		if err := cmp.Or(secret.Check(key), r.Err()); err != nil {
+			return nil, fmt.Errorf("encryption_key: %w", err)
+		}
+		if texts[i] == "" {
+			return nil, fmt.Errorf("encryption_key: key %d is empty", i+1)
+		}
+	}
+	keys, err := store.NewKeys(texts...)
+	if err != nil {
+		return nil, fmt.Errorf("encryption_key: %w", err)
+	}
+	return store.New(storage, keys), nil
+}
+
+// openStore puts the store to use, until the returned function is called.
+func (a *App) openStore() (closeStore func()) {
+	var persists bool
+	patience, sweepGap := writeGrace, maxSweepGap
+	for _, b := range a.bindings {
+		if b.persists() {
+			persists = true
+			patience = max(patience, b.policy.timeout+writeGrace)
+			sweepGap = min(sweepGap, max(b.policy.staleFor, minSweepGap))
+		}
+	}
+	// An exchange that an earlier config began may need that config's patience.
+	exitPatience.Store(max(exitPatience.Load(), int64(patience)))
+
+	a.store.Open()
+	if persists {
+		go a.sweep(sweepGap)
+	}
+	return sync.OnceFunc(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		a.store.Close(ctx)
+	})
+}
+
+func (a *App) sweep(gap time.Duration) {
+	for wait := minSweepGap; ; wait = gap {
+		select {
+		case <-time.After(wait):
+		case <-a.ctx.Done():
+			return
+		}
+		// Trouble with the storage is reported where it matters, at a renewal.
+		if err := a.store.Sweep(a.ctx); err != nil {
+			a.logger.Debug("removing expired records", zap.Error(err))
+		}
+	}
+}
