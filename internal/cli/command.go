@@ -210,10 +210,15 @@ func (c *cli) login(name string) error {
 	}
 
 	stop = ShowProgress("waiting for approval")
-	for err == nil && s.Login != nil && s.Login.State == status.LoginPending {
+	// A reload replaces the admin endpoint, which may drop a request.
+	for misses := 0; misses < 3 && s.Login != nil && s.Login.State == status.LoginPending; {
 		time.Sleep(time.Second / 2)
-		s = status.Credential{}
-		_, err = c.call(http.MethodGet, name, "", nil, &s)
+		var now status.Credential
+		if _, err = c.call(http.MethodGet, name, "", nil, &now); err != nil {
+			misses++
+		} else {
+			s, misses = now, 0
+		}
 	}
 	switch stop(); {
 	case err != nil:

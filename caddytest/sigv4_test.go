@@ -1,0 +1,179 @@
+package caddytest
+
+import (
+	"bufio"
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+
+	"github.com/upstream-auth/caddy-upstream-auth/caddytest/internal/harness"
+)
+
+var (
+	awsKeys = []string{"AWS_ACCESS_KEY_ID=AKIDTEST", "AWS_SECRET_ACCESS_KEY=canary-key", "AWS_SESSION_TOKEN=canary/session+token=="}
+
+	signature = regexp.MustCompile(`^AWS4-HMAC-SHA256 Credential=(\w+)/\d+/([\w-]+)/([\w-]+)/aws4_request, SignedHeaders=([^,]+), `)
+)
+
+// verifying signs each request again as it arrived, and refuses it if that differs.
+func verifying(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		parts := signature.FindStringSubmatch(r.Header.Get("Authorization"))
+		if parts == nil {
+			http.Error(w, "unsigned", http.StatusForbidden)
+			return
+		}
+		id, region, service := parts[1], parts[2], parts[3]
+		hash := r.Header.Get("X-Amz-Content-Sha256")
+		if hash != "UNSIGNED-PAYLOAD" {
+			body, _ := io.ReadAll(r.Body)
+			hash, r.Body = fmt.Sprintf("%x", sha256.Sum256(body)), io.NopCloser(strings.NewReader(string(body)))
+		}
+		again := &http.Request{Method: r.Method, Host: r.Host, URL: new(*r.URL), Header: make(http.Header)}
+		for field := range strings.SplitSeq(parts[4], ";") {
+			if field == "content-length" {
+				again.ContentLength = r.ContentLength
+			} else if field != "host" {
+				again.Header[http.CanonicalHeaderKey(field)] = r.Header.Values(field)
+			}
+		}
+		at, _ := time.Parse("20060102T150405Z", r.Header.Get("X-Amz-Date"))
+		keys := aws.Credentials{AccessKeyID: id, SecretAccessKey: "canary-key", SessionToken: r.Header.Get("X-Amz-Security-Token")}
+		_ = v4.NewSigner().SignHTTP(r.Context(), keys, again, hash, service, region, at, func(o *v4.SignerOptions) {
+			o.DisableURIPathEscaping = service == "s3"
+		})
+		if again.Header.Get("Authorization") != r.Header.Get("Authorization") {
+			http.Error(w, "SignatureDoesNotMatch", http.StatusForbidden)
+			return
+		}
+		next(w, r)
+	}
+}
+
+func TestSigV4SignsWhatIsSent(t *testing.T) {
+	t.Parallel()
+	api := serve(t, verifying(echo))
+	route := func(service string) string {
+		return block("handle_path /"+service+"/*", transport.route("api", "sigv4 "+service+" eu-west-1", api.URL))
+	}
+	c := start(t, named("source aws"), "@s3 header X-Service s3\n"+
+		block("handle @s3", transport.route("api", "sigv4 s3 eu-west-1", api.URL))+route("sqs")+
+		block("handle", transport.route("api", "sigv4 execute-api eu-west-1", api.URL)), awsKeys...)
+
+	for _, tt := range []struct{ asked, s3, other string }{
+		{"/a%20b", "/a%20b", "/a%20b"},
+		{"/a%2Fb", "/a/b", "/a%2Fb"},
+		{"/a+b", "/a%2Bb", "/a+b"},
+		{"///", "///", "/"},
+		{"/a/../b/./", "/a/../b/./", "/b/"},
+		{"/" + url.PathEscape("ключ"), "/%D0%BA%D0%BB%D1%8E%D1%87", "/%D0%BA%D0%BB%D1%8E%D1%87"},
+		{"/?b=2&a=1", "/?b=2&a=1", "/?b=2&a=1"},
+		{"/?q=x+y&r=x%2By", "/?q=x%20y&r=x%2By", "/?q=x%20y&r=x%2By"},
+		{"/?acl", "/?acl", "/?acl"},
+		{"/?a=1;2&b=100%", "/?a=1%3B2&b=100%25", "/?a=1%3B2&b=100%25"},
+		{"/?X-Amz-Signature=dummy&a=1", "/?a=1", "/?a=1"},
+	} {
+		contains(t, c.want(200, tt.asked, "X-Service", "s3").Body, "GET "+tt.s3+"\r\n")
+		contains(t, c.want(200, tt.asked).Body, "GET "+tt.other+"\r\n")
+	}
+
+	got := c.want(200, "/sqs/queue", "Authorization", "AWS4-HMAC-SHA256 Credential=dummy", "X-Amz-Security-Token", "dummy",
+		"X-Amz-Date", "dummy", "X-Amz-Target", "List", "Via", "1.1 other").Body
+	contains(t, got, "GET /queue\r\nHost: "+api.Address, "X-Forwarded-For", "canary/session+token==", "x-amz-target")
+	lacks(t, got, "dummy", "x-forwarded", ";via")
+}
+
+func TestSigV4Bodies(t *testing.T) {
+	t.Parallel()
+	heard := make(chan struct{})
+	api := serve(t, verifying(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/stream" {
+			fmt.Fprintln(w, "first")
+			_ = http.NewResponseController(w).Flush()
+			<-heard
+			return
+		}
+		fmt.Fprint(w, r.Header.Get("X-Amz-Content-Sha256"), " ", r.ContentLength, " ", harness.Sum(r.Body))
+	}))
+	small := block("sigv4 bedrock us-east-1", "max_body 1000")
+	c := start(t, named("source aws"),
+		block("handle /s3", transport.route("api", block("sigv4 s3 us-east-1", "max_body 1000"), api.URL))+
+			block("handle /unsigned", transport.route("api", block("sigv4 lambda us-east-1", "unsigned_payload"), api.URL))+
+			block("handle /retry", transport.route("api", small, harness.FreeAddress()+" "+api.Address, "lb_policy first", "lb_retries 1", "fail_duration 1h"))+
+			block("handle", transport.route("api", small, api.URL)), awsKeys...)
+	post := func(path string, body []byte, chunked bool, headers ...string) harness.Response {
+		var r io.Reader = strings.NewReader(string(body))
+		if chunked {
+			r = io.MultiReader(r)
+		}
+		return harness.Send(http.MethodPost, c.URL+path, r, headers...)
+	}
+
+	fits, large := randomBody(1, 1000), randomBody(2, 3<<20)
+	equal(t, "hashed", post("/", fits, false).Body, " 1000 "+sum(fits))
+	equal(t, "hashed and chunked", post("/", fits, true).Body, " -1 "+sum(fits))
+	equal(t, "at a second upstream", post("/retry", fits, true).Body, " -1 "+sum(fits))
+	for _, chunked := range []bool{false, true} {
+		res := post("/", large[:1001], chunked)
+		equal(t, "past max_body", res.Status, 413)
+		contains(t, res.Header.Get("Proxy-Status"), "max_body")
+	}
+	for _, path := range []string{"/s3", "/unsigned"} {
+		equal(t, path, post(path, large, false).Body, fmt.Sprint("UNSIGNED-PAYLOAD ", len(large), " ", sum(large)))
+	}
+	refused := post("/s3", fits, false, "X-Amz-Content-Sha256", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD")
+	contains(t, fmt.Sprint(refused.Status, refused.Body), "400", "chunk-signed")
+
+	defer close(heard)
+	res, err := harness.Client.Get(c.URL + "/stream")
+	must(t, err)
+	defer res.Body.Close()
+	line, _ := bufio.NewReader(res.Body).ReadString('\n')
+	equal(t, "the start of a stream that is still open", line, "first\n")
+}
+
+func TestSigV4RenewsOnlyExpiredKeys(t *testing.T) {
+	t.Parallel()
+	var expired atomic.Value
+	expired.Store("")
+	api := serve(t, verifying(func(w http.ResponseWriter, r *http.Request) {
+		token := r.Header.Get("X-Amz-Security-Token")
+		switch {
+		case r.URL.Path == "/denied":
+			w.WriteHeader(http.StatusForbidden)
+			fmt.Fprintf(w, "<Error><Code>AccessDenied</Code><Token-0>%s</Token-0><Bytes>% x</Bytes></Error>", token, token)
+		case token == expired.Load():
+			w.WriteHeader(http.StatusBadRequest)
+			fmt.Fprint(w, "<Error><Code>ExpiredToken</Code></Error>")
+		default:
+			fmt.Fprint(w, token, " ", harness.Sum(r.Body))
+		}
+	}))
+	c := newCaddy(t)
+	script := c.write("keys.sh", `echo '{"Version":1,"AccessKeyId":"AKID","SecretAccessKey":"canary-key","SessionToken":"canary-'$$'"}'`)
+	c.start(named("source exec sh "+script),
+		block("handle /unsigned", directive.route("api", "", api.URL))+block("handle", transport.route("api", "sigv4 sqs us-east-1", api.URL)))
+
+	token, _, _ := strings.Cut(c.want(200, "/").Body, " ")
+	denied := c.want(403, "/denied").Body
+	contains(t, denied, "AccessDenied")
+	lacks(t, denied, token, fmt.Sprintf("% x", token))
+	contains(t, c.want(200, "/").Body, token)
+
+	expired.Store(token)
+	res := harness.Send(http.MethodPost, c.URL, strings.NewReader("body"))
+	contains(t, res.Body, sum([]byte("body")))
+	lacks(t, res.Body, token+" ")
+
+	contains(t, c.want(503, "/unsigned").Header.Get("Proxy-Status"), "transport upstream_auth and sigv4")
+}

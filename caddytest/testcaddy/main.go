@@ -1,0 +1,16 @@
+// Command testcaddy is Caddy with the plugin and the modules that only tests use.
+//
+// It is a Go module of its own because fosite needs a version of ristretto that
+// Caddy does not build with.
+package main
+
+import (
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	_ "github.com/caddyserver/caddy/v2/modules/standard"
+
+	_ "github.com/upstream-auth/caddy-upstream-auth"
+)
+
+func main() {
+	caddycmd.Main()
+}
