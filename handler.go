@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"maps"
 	"net"
 	"net/http"
 	"time"
@@ -64,7 +65,7 @@ type exchange struct {
 // ServeHTTP stamps the request itself, not a copy, since Caddy's placeholders
 // read the original. It takes the stamp off again on the way out.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	x := &exchange{loan: loan{lender: h.lender, vars: varsOf(r.Context())}}
+	x := &exchange{loan: h.lender.newLoan(r.Context())}
 	l := &x.loan
 	defer l.end()
 	if ours, err := l.begin(r, guard.CallerOf(r)); err != nil {
@@ -94,6 +95,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		if x.writer.err != nil {
 			return asHandlerError(w, x.writer.err)
 		}
+		// The handlers after us write variables again; see requestVars.
+		vars, _ := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+		r = r.WithContext(context.WithValue(r.Context(), caddyhttp.VarsCtxKey, maps.Clone(vars)))
 		if l.body != nil {
 			r.Body = l.nextBody
 		}
@@ -108,11 +112,7 @@ func (x *exchange) stamp(r *http.Request) {
 func (x *exchange) leave(r *http.Request) {
 	l := &x.loan
 	x.arrival.Unstamp(r, l.route.form)
-	if l.outer != nil {
-		l.vars[loanVar] = l.outer
-	} else {
-		delete(l.vars, loanVar)
-	}
+	l.unstamped = true
 	if l.body != nil {
 		l.body.Release()
 	}

@@ -18,7 +18,7 @@ const healthPatience = 2 * time.Minute
 // healthCheck stamps an active health check. These begin during provisioning,
 // when no fetch may start, and our wait for a credential says nothing about
 // the upstream: the check's own time-out starts over once there is one.
-func (t *Transport) healthCheck(req *http.Request, l *lender) (*http.Response, error) {
+func (t *Transport) healthCheck(req *http.Request, l *loan) (*http.Response, error) {
 	if req.Response != nil {
 		return t.next.RoundTrip(req) // no redirect is followed with a secret
 	}
@@ -40,7 +40,7 @@ func (t *Transport) healthCheck(req *http.Request, l *lender) (*http.Response, e
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(req.Context()), timeout)
 	req = req.WithContext(ctx)
 	req.Cancel = nil //nolint:staticcheck // http.Client times out through it too
-	res, err := t.roundTrip(req, &loan{lender: l, healthCheck: true}, guard.Caller{})
+	res, err := t.roundTrip(req, l, guard.Caller{})
 	if err != nil {
 		cancel()
 		return nil, err

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/upstream-auth/caddy-upstream-auth/internal/cooldown"
@@ -16,13 +17,15 @@ import (
 )
 
 // requestVars are Caddy's variables of one request. A health check has none.
+//
+// A dial that reverse_proxy began may outlive its attempt, and reads this map
+// with no lock. So nothing writes to it once the request has gone out.
 type requestVars map[string]any
 
 const (
-	// outcomeVar gives the placeholder {http.vars.upstream_auth_outcome}.
-	outcomeVar = "upstream_auth_outcome"
+	outcomePlaceholder = "http.upstream_auth.outcome"
 
-	// loanVar holds the innermost *loan of the directives around a request.
+	// loanVar holds the *loan of the last directive that stamped a request.
 	loanVar = "upstream_auth.loan"
 )
 
@@ -34,16 +37,12 @@ var outcomeValues = func() (values [outcomes]any) {
 	return values
 }()
 
-func varsOf(ctx context.Context) requestVars {
-	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
-	return vars
-}
-
 // loan is one request's use of a credential: the guard, the stamp and the
 // decision to replay, for the handler and the transport alike.
 type loan struct {
 	*lender
 	vars        requestVars
+	repl        *caddy.Replacer
 	healthCheck bool
 	outer       *loan // of an earlier directive on this request
 
@@ -56,10 +55,17 @@ type loan struct {
 	replayable   bool
 	replaced     bool // the stamp took the place of a rejected one
 	pending      bool // a replay has had no response yet
+	unstamped    bool // the directive has taken its stamp off again
 	replays      int
 
 	body     *replay.Body  // nil if there is none, or it is not kept
 	nextBody io.ReadCloser // for the replay
+}
+
+func (l *lender) newLoan(ctx context.Context) loan {
+	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
+	repl, _ := ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+	return loan{lender: l, vars: vars, repl: repl}
 }
 
 // String keeps the stamp out of {http.vars.*}.
@@ -69,6 +75,9 @@ func (*loan) String() string { return "" }
 // is ours to stamp. The error is a [*refusal] or the request context's.
 func (l *loan) begin(r *http.Request, c guard.Caller) (ours bool, err error) {
 	l.outer, _ = l.vars[loanVar].(*loan)
+	for l.outer != nil && l.outer.unstamped {
+		l.outer = l.outer.outer
+	}
 	fields := l.route.form.Fields
 	if l.outer != nil && !slices.ContainsFunc(fields, l.owns) {
 		return false, nil
@@ -127,8 +136,8 @@ func (l *loan) judges() bool {
 // record sets the outcome, which is counted once, at the end.
 func (l *loan) record(o outcome) {
 	l.outcome, l.uncounted = o, true
-	if l.vars != nil {
-		l.vars[outcomeVar] = outcomeValues[o]
+	if l.repl != nil {
+		l.repl.Set(outcomePlaceholder, outcomeValues[o])
 	}
 }
 

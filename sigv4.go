@@ -94,7 +94,7 @@ func (s *SigV4) prepare(req *http.Request, l *loan) (sg signing, body io.ReadClo
 			return sg, nil, &refusal{status: http.StatusServiceUnavailable, cause: err.Error()}
 		}
 	}
-	sg.host = upstreamHost(req, dial)
+	sg.host = upstreamHost(req, dial, l.repl)
 
 	switch given := first(req.Header[sigv4.HashHeader]); {
 	case strings.HasPrefix(given, "STREAMING-AWS4-"):
@@ -114,11 +114,9 @@ func (s *SigV4) prepare(req *http.Request, l *loan) (sg signing, body io.ReadClo
 
 // upstreamHost returns the Host to sign. Over plain HTTP reverse_proxy passes
 // on the caller's, which would name another bucket or API than the upstream's.
-func upstreamHost(req *http.Request, dial reverseproxy.DialInfo) string {
-	if repl, ok := req.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer); ok && dial.Port != "0" && dial.Port != "" {
-		if callers, _ := repl.GetString("http.request.hostport"); callers == req.Host {
-			return dial.Address
-		}
+func upstreamHost(req *http.Request, dial reverseproxy.DialInfo, repl *caddy.Replacer) string {
+	if callers, _ := repl.GetString("http.request.hostport"); callers == req.Host && !caddy.IsUnixNetwork(dial.Network) {
+		return dial.Address
 	}
 	return cmp.Or(req.Host, req.URL.Host)
 }

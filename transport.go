@@ -99,14 +99,14 @@ func (t *Transport) Provision(ctx caddy.Context) error {
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	t.HTTP.SetScheme(req) // on the original, as the HTTP transport would
 	lender := t.pool.lenderFor(req)
-	vars := varsOf(req.Context())
-	switch {
-	case lender == nil:
+	if lender == nil {
 		return t.next.RoundTrip(req)
-	case vars == nil:
-		return t.healthCheck(req, lender)
 	}
-	return t.roundTrip(req, &loan{lender: lender, vars: vars}, guard.ProxiedCaller(req))
+	l := lender.newLoan(req.Context())
+	if l.healthCheck = l.vars == nil; l.healthCheck {
+		return t.healthCheck(req, &l)
+	}
+	return t.roundTrip(req, &l, guard.ProxiedCaller(l.repl))
 }
 
 func (t *Transport) roundTrip(req *http.Request, l *loan, c guard.Caller) (*http.Response, error) {

@@ -93,7 +93,7 @@ func TestMetricsEventsAndLogs(t *testing.T) {
 		issuer.Disturb(idp.Fault{Hang: true})
 		global := block("events", "on * test_log") + named(oauth2(issuer.Front), "start lazy") + block("upstream_auth",
 			block("credential person", block("source oauth2", "issuer "+issuer.URL, "grant device_code", "client_id x")))
-		c := start(t, global, "log\nlog_append outcome {vars.upstream_auth_outcome}\n"+m.route("api", "", api.URL))
+		c := start(t, global, "log\nlog_append outcome {http.upstream_auth.outcome}\n"+m.route("api", "", api.URL))
 		metric := func(name, labels string, want float64) {
 			t.Helper()
 			series := fmt.Sprintf(`caddy_upstream_auth_%s{credential="api"%s}`, name, labels)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -90,6 +91,8 @@ func serve(t *testing.T, handler http.HandlerFunc) *harness.Upstream {
 	return closing(t, harness.Serve(handler))
 }
 
+var crash = regexp.MustCompile(`DATA RACE|panic|fatal error`)
+
 // caddy is a process that fails its test on a race or a panic.
 type caddy struct {
 	*harness.Caddy
@@ -106,8 +109,8 @@ func newCaddy(t *testing.T, env ...string) *caddy {
 	t.Cleanup(func() {
 		defer c.Close()
 		log := c.Log()
-		if at := max(strings.Index(log, "DATA RACE"), strings.Index(log, "panic")); at >= 0 {
-			t.Error(log[at:min(len(log), at+12_000)])
+		if at := crash.FindStringIndex(log); at != nil {
+			t.Error(log[at[0]:min(len(log), at[0]+12_000)])
 		} else if t.Failed() {
 			t.Log(log[max(0, len(log)-6000):])
 		}

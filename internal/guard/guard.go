@@ -73,11 +73,7 @@ func CallerOf(r *http.Request) Caller {
 // ProxiedCaller reads the request as it came in, which only placeholders still
 // see: reverse_proxy has replaced X-Forwarded-For and Host, and header_up may
 // have removed the rest.
-func ProxiedCaller(req *http.Request) Caller {
-	repl, ok := req.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
-	if !ok {
-		return CallerOf(req)
-	}
+func ProxiedCaller(repl *caddy.Replacer) Caller {
 	var c Caller
 	if list, _ := repl.GetString("http.request.header.X-Forwarded-For"); list != "" {
 		c.forwardedFor = []string{list}
