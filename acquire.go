@@ -119,7 +119,7 @@ func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 	began := r.clock()
 	if r.held != nil && r.held.generation == rej.sent.generation {
 		if rej.replacement {
-			r.cooldowns.Strike(rej.path, began.steady(), r.policy.cooldown)
+			r.strike(rej.path, began)
 		}
 		if !r.cooldowns.Active(rej.path, began.steady()) {
 			r.demand = r.demand.and(demand{rejected: true, path: rej.path})
@@ -150,6 +150,14 @@ func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 		return nil, r.unavailable(now)
 	}
 	return nil, nil
+}
+
+// strike cools a path down, unless the credential is one that another instance
+// stored some time ago: that may have been revoked along with our own.
+func (r *refresher) strike(path cooldown.Key, now moment) {
+	if h := r.held; h != nil && (!h.stored || now.since(h.born) < r.policy.wait) {
+		r.cooldowns.Strike(path, now.steady(), r.policy.cooldown)
+	}
 }
 
 // accepted says that a replay went through, so that the token was the cause.

@@ -28,6 +28,7 @@ type chainRequest struct {
 
 	// See [store.Job].
 	offer  func(res result, source int, identity string) (enough bool)
+	now    func() time.Time
 	hurry  func() bool
 	report func(error)
 }
@@ -162,6 +163,7 @@ func (l *link) renew(ctx context.Context, req chainRequest, index int, identity 
 		Configured: identity.RefreshToken,
 		Personal:   l.traits.Personal,
 		Patience:   p.timeout,
+		Now:        req.now,
 		Hurry:      req.hurry,
 		Report:     req.report,
 		Admit:      func(ctx context.Context) (func(), error) { return admit(ctx, identity.Host) },

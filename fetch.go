@@ -34,6 +34,7 @@ func (f *fetch) run() {
 		serving: f.from,
 		force:   f.demand.forced(),
 		offer:   f.offer,
+		now:     func() time.Time { return r.clock().time() },
 		hurry:   f.hurry,
 		report:  r.storageReport,
 	})
@@ -81,7 +82,7 @@ func (f *fetch) succeeded(out chainResult, now moment) {
 	// The path cools down until a replay there shows that the fetch helped.
 	// Waiting for a replay to fail instead would miss those that are not replayed.
 	if answered.rejected {
-		r.cooldowns.Strike(answered.path, now.steady(), r.policy.cooldown)
+		r.strike(answered.path, now)
 	}
 }
 

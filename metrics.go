@@ -120,9 +120,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		}
 		s := e.status()
 		for _, state := range states {
-			out <- flag(stateDesc, state == s.State, e.name, string(state))
+			out <- indicator(stateDesc, state == s.State, e.name, string(state))
 		}
-		out <- flag(storageDesc, s.StorageError != nil, e.name)
+		out <- indicator(storageDesc, s.StorageError != nil, e.name)
 		if s.ExpiresAt != nil {
 			out <- prometheus.MustNewConstMetric(expiryDesc, prometheus.GaugeValue, float64(s.ExpiresAt.Unix()), e.name)
 		}
@@ -133,7 +133,7 @@ func counter(desc *prometheus.Desc, n uint64, labels ...string) prometheus.Metri
 	return prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(n), labels...)
 }
 
-func flag(desc *prometheus.Desc, on bool, labels ...string) prometheus.Metric {
+func indicator(desc *prometheus.Desc, on bool, labels ...string) prometheus.Metric {
 	var value float64
 	if on {
 		value = 1

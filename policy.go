@@ -68,6 +68,7 @@ type held struct {
 	// doubtful means that it looked expired on arrival.
 	doubtful bool
 
+	stored bool
 	jitter float64
 }
 
@@ -81,7 +82,7 @@ type result struct {
 
 // hold returns what res is worth as the successor of old, which may be nil.
 func (p *policy) hold(old *held, res result, now moment, jitter float64) *held {
-	h := held{Credential: res.Credential, jitter: jitter, expiry: never}
+	h := held{Credential: res.Credential, stored: res.stored, jitter: jitter, expiry: never}
 	h.born = now.add(min(res.fetched.Sub(now.time()), 0))
 	same := old != nil && old.Token == h.Token && old.AWS == h.AWS
 	if same {

@@ -76,12 +76,15 @@ func (r *Route) check() error {
 	return cmp.Or(guardErr, formErr, policyErr, r.Replay.check())
 }
 
-// provision sets up a route that has passed its check.
-func (r *Route) provision(ctx caddy.Context, extra []Match) error {
+// compile sets up a route that has passed its check.
+func (r *Route) compile(extra []Match) {
 	r.guard, _ = guard.New(r.AllowFrom, r.AllowOrigins)
 	r.form, _ = stamp.NewForm(r.Headers, r.Basic, r.Query)
 	r.replay = r.Replay.rules(extra)
+}
 
+func (r *Route) provision(ctx caddy.Context, extra []Match) error {
+	r.compile(extra)
 	app, err := ctx.App(appName)
 	if err == nil {
 		r.app = app.(*App)

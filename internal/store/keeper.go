@@ -59,6 +59,9 @@ type Job struct {
 	Patience time.Duration
 	Hurry    func() bool
 
+	// Now is the wall clock.
+	Now func() time.Time
+
 	// Discard says when a record can no longer serve.
 	Discard func(Record) time.Time
 

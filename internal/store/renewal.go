@@ -149,7 +149,7 @@ func (r renewal) withoutStorage(ctx context.Context, cause error) (Record, error
 		return Record{}, credential.Errorf(credential.Unavailable, "%w", cause).
 			WithHint("the refresh token is not spent until its successor can be stored; this resumes by itself once the storage works")
 	}
-	started := time.Now()
+	started := r.Now()
 	c, err := r.Fetch(ctx, "", "")
 	return Record{}.with(c, started), err
 }
@@ -162,7 +162,7 @@ func (r renewal) fetch(ctx context.Context, refreshToken string) (Record, error)
 	configured := r.newlyConfigured()
 	r.mu.Unlock()
 
-	started := time.Now()
+	started := r.Now()
 	var c credential.Credential
 	var err error
 	switch {

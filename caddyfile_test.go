@@ -1,0 +1,209 @@
+package upstreamauth
+
+import (
+	"encoding/json"
+	"flag"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	_ "github.com/caddyserver/caddy/v2/modules/filestorage"
+)
+
+var update = flag.Bool("update", false, "write testdata/every-option.json again")
+
+func adapt(caddyfile string) ([]byte, error) {
+	config, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(caddyfile), nil)
+	return config, err
+}
+
+func validate(configJSON []byte) error {
+	config := new(caddy.Config)
+	if err := caddy.StrictUnmarshalJSON(configJSON, config); err != nil {
+		return err
+	}
+	config.Logging = &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": {BaseLog: caddy.BaseLog{Level: "ERROR"}}}}
+	return caddy.Validate(config)
+}
+
+// Both files are promises: an option may be added to them, but never changed.
+func TestEveryOptionHasItsJSONForm(t *testing.T) {
+	caddyfile, err := os.ReadFile("testdata/every-option.caddyfile")
+	if err != nil {
+		t.Fatal(err)
+	}
+	config, err := adapt(string(caddyfile))
+	if err != nil {
+		t.Fatal(err)
+	}
+	got, _ := json.MarshalIndent(json.RawMessage(config), "", "\t")
+	if got = append(got, '\n'); *update {
+		_ = os.WriteFile("testdata/every-option.json", got, 0o644)
+	}
+	want, _ := os.ReadFile("testdata/every-option.json")
+	if string(got) != string(want) {
+		t.Errorf("got:\n%s", got)
+	}
+	if err := validate(want); err != nil {
+		t.Error(err)
+	}
+}
+
+// In each config, ";" ends a line, and the mistake is on the line marked "!".
+func TestMistakesNameTheirLine(t *testing.T) {
+	site := func(lines string) string { return "http://localhost {;" + lines + ";}" }
+	route := func(lines string) string { return site("upstream_auth {;source static t;" + lines + ";}") }
+	source := func(lines string) string { return site("upstream_auth {;" + lines + ";}") }
+	oauth2 := func(mark, lines string) string {
+		return source(mark + "source oauth2 {;token_url https://idp.example.com;client_id c;" + lines + ";}")
+	}
+	for config, want := range map[string]string{
+		site("!upstream_auth"):                  "no credential",
+		site("!upstream_auth a b"):              "write: upstream_auth [<name>]",
+		site("!upstream_auth api {;wait 1s;}"):  "set up in the global options",
+		route("!wiat 1s"):                       "accepted here: source, failover",
+		route("!wait"):                          "write: wait <duration>",
+		route("!wait 10"):                       `"10" is not a positive duration`,
+		route("wait 1s;!wait 2s"):               "given twice",
+		route("!failover {;x;}"):                "write: failover",
+		route("!start now"):                     "background|lazy|required",
+		route("!refresh_at 90"):                 "fraction",
+		route("!refresh_at NaN"):                "fraction",
+		route("!backoff 1m 1s"):                 "shorter than the first",
+		route("!persist yes"):                   "on|off",
+		route("!allow_from office"):             "not an IP range",
+		route("!allow_origins example.com"):     "not an origin",
+		route("!replay on"):                     "replay off",
+		route("replay {;!max 0;}"):              "at least 1",
+		route("replay {;!max_body lots;}"):      "not a positive size",
+		route("replay {;match {;!status 4;};}"): "not a status",
+
+		site("!upstream_auth {;source static t;replay {;match body x;};}"):        "use transport upstream_auth",
+		site("!upstream_auth {;source static t;replay {;match;};}"):               "empty match",
+		site("!upstream_auth {;source static t;header X-Tenant a;}"):              "no header has {token}",
+		site("!upstream_auth {;source static t;header Host {token};}"):            "cannot be stamped",
+		site("!upstream_auth {;source static t;basic u;header authorization x;}"): "stamped twice",
+
+		source("!source vault"):                                     "this build has: aws, exec, file, login, oauth2, static",
+		source("!source static a b"):                                "write: source static <token>",
+		source("!source static {host}"):                             "request placeholder",
+		source("!source static {file.token}"):                       "{file./absolute/path}",
+		source("!source file /t {;token_from header X;}"):           "takes a path here",
+		source("source file /t {;!token_from a,b;}"):                "one value",
+		source("source file /t {;!expires_from a years;}"):          "unknown unit",
+		source("source login https://a {;!json `{a}`;}"):            "not a JSON document",
+		source("!source login https://a {;header X {jwt};}"):        "go together",
+		source("!source login example.com"):                         "https://host/path",
+		source("source login https://a {;tls {;!ca x;};}"):          "tls_trust_pool",
+		source("!source aws {;external_id x;}"):                     "need role_arn",
+		oauth2("", "!grant implicit"):                               "client_credentials|refresh_token",
+		oauth2("!", "client_auth post"):                             "client_secret is required",
+		oauth2("!", "client_secret s;password p"):                   "password is not used",
+		oauth2("!", "issuer https://idp.example.com"):               "one of token_url and issuer",
+		oauth2("!", "private_key /k;claim exp 1"):                   "set at each fetch",
+		"{;upstream_auth {;!credential a/b {;source static t;};};}": "cannot name a credential",
+		"{;upstream_auth {;!credential a;};}":                       "has no source",
+
+		site("reverse_proxy a:1 {;!transport upstream_auth a {;sigv4;query q;};}"): "takes the place of",
+	} {
+		before, after, _ := strings.Cut(config, "!")
+		line := fmt.Sprintf("Caddyfile:%d", strings.Count(before, ";")+1)
+		_, err := adapt(strings.ReplaceAll(before+after, ";", "\n"))
+		if got := fmt.Sprint(err); !strings.Contains(got, want) || !strings.Contains(got, line) {
+			t.Errorf("%s\ngot %v\nwant %q at %s", config, err, want, line)
+		}
+	}
+}
+
+func TestMistakesFoundAtLoad(t *testing.T) {
+	const named = "{;upstream_auth {;credential api {;source static t;};};};"
+	for config, want := range map[string]string{
+		named + ":80 {;upstream_auth ap;}":                                  `no credential is named "ap"; the config has: api`,
+		named + ":80 {;upstream_auth {;source static t;wait 1s;};}":         "same sources as credential api",
+		named + ":80 {;upstream_auth api {;header X {env.UNSET}{token};};}": "UNSET",
+		"{;upstream_auth {;encryption_key {env.UNSET};};}":                  "encryption_key: environment variable UNSET",
+		":80 {;upstream_auth {;source aws;};}":                              "use reverse_proxy with transport upstream_auth and sigv4",
+
+		named + ":80 {;reverse_proxy a:1 {;transport upstream_auth api {;sigv4 s3 r;};};}":           "use source aws, or remove sigv4",
+		":80 {;reverse_proxy minio:9000 {;transport upstream_auth {;source aws;sigv4;};};}":          "write: sigv4 <service> <region>",
+		":80 {;upstream_auth {;source oauth2 {;issuer https://a;client_id c;grant device_code;};};}": "needs a named credential",
+	} {
+		adapted, err := adapt(strings.ReplaceAll(config, ";", "\n"))
+		if err == nil {
+			err = validate(adapted)
+		}
+		if !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%s\ngot %v\nwant %q", config, err, want)
+		}
+	}
+
+	for credential, want := range map[string]string{
+		`null`: "no source",
+		`{"sources":[{"source":"static","token":"{http.request.host}"}]}`: "request placeholder",
+		`{"sources":[{"source":"static","token":"t"}],"wait":-1}`:         "negative",
+	} {
+		err := validate([]byte(`{"apps":{"upstream_auth":{"credentials":{"api":` + credential + `}}}}`))
+		if !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%s\ngot %v\nwant %q", credential, err, want)
+		}
+	}
+}
+
+func FuzzCaddyfile(f *testing.F) {
+	f.Add("source oauth2 {\ntoken_url https://a\nclient_id c\ntls {\ntrust_pool file a\n}\n}\nreplay {\nmatch status 401\n}")
+	f.Add("source login https://a {\njson `{}`\nrefresh https://b {\njwt k {\nclaim a b\n}\n}\n}\nbackoff 1s 2s 3\nsigv4 a b {\nmax_body 1\n}\nhttp {\n}")
+	f.Fuzz(func(t *testing.T, options string) {
+		tokens, err := caddyfile.Tokenize([]byte("upstream_auth {\n"+options+"\n}"), "Caddyfile")
+		if err != nil {
+			return
+		}
+		transport := new(Transport)
+		if transport.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
+			return
+		}
+		encoded, err := json.Marshal(transport)
+		if err == nil {
+			err = caddy.StrictUnmarshalJSON(encoded, new(Transport))
+		}
+		if err != nil {
+			t.Errorf("it parsed, but has no JSON form: %v", err)
+		}
+	})
+}
+
+// A record's name is part of the storage format: a new one would orphan it.
+func TestRecordNamesNeverChange(t *testing.T) {
+	config, _ := os.ReadFile("testdata/every-option.json")
+	var names []string
+	app := provisionApp(t, config)
+	for _, name := range []string{"everything", "person", "login"} {
+		l := app.named[name].chain[0]
+		identity, err := l.identify()
+		if err != nil {
+			t.Fatal(err)
+		}
+		names = append(names, l.recordID(identity))
+	}
+	const want = "oauth2-7e7e55869a2fe0ffc29070f525d3cab3 oauth2-55f57a22d01c61f49098dc3bc2b2e161 login-2ce7d9df65aa766122ec063e06653878"
+	if got := strings.Join(names, " "); got != want {
+		t.Errorf("got %s", got)
+	}
+}
+
+func provisionApp(tb testing.TB, configJSON []byte) *App {
+	config := new(caddy.Config)
+	if err := json.Unmarshal(configJSON, config); err != nil {
+		tb.Fatal(err)
+	}
+	ctx, err := caddy.ProvisionContext(config)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	app, _ := ctx.App(appName)
+	tb.Cleanup(func() { _ = app.(*App).Cleanup() })
+	return app.(*App)
+}
