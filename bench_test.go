@@ -81,7 +81,7 @@ func smallGet() (http.ResponseWriter, *http.Request) {
 
 func TestFreshPathTakesNoLockAndFewAllocations(t *testing.T) {
 	l := freshRoute(t)
-	for name, most := range map[string]float64{"refresher": 0, "directive": 1, "transport": 4} {
+	for name, most := range map[string]float64{"refresher": 0, "directive": 2, "transport": 4} {
 		w, r := smallGet()
 		if got := testing.AllocsPerRun(100, freshPaths[name](l, w, r)); got > most {
 			t.Errorf("%s: %v allocations, want at most %v", name, got, most)

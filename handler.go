@@ -58,7 +58,7 @@ func (h *Handler) Provision(ctx caddy.Context) (err error) {
 type exchange struct {
 	loan    loan
 	writer  verdictWriter
-	arrival replay.Arrival
+	arrival *replay.Arrival
 	spare   [2]string
 }
 
@@ -74,7 +74,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return next.ServeHTTP(w, r)
 	}
 
-	x.arrival.Save(w, r)
+	x.arrival = replay.Save(w, r)
 	defer x.leave(r)
 	if l.stamp != nil && l.vars != nil {
 		l.vars[loanVar] = l
@@ -111,7 +111,7 @@ func (x *exchange) stamp(r *http.Request) {
 
 func (x *exchange) leave(r *http.Request) {
 	l := &x.loan
-	x.arrival.Unstamp(r, l.route.form)
+	x.arrival.Leave(r, l.route.form)
 	l.unstamped = true
 	if l.body != nil {
 		l.body.Release()

@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 
@@ -37,8 +38,11 @@ func routeGroups(r *http.Request) map[string]struct{} {
 	return groups
 }
 
+var arrivals = sync.Pool{New: func() any { return new(Arrival) }}
+
 // Save notes the request, and the headers that its response has so far.
-func (a *Arrival) Save(w http.ResponseWriter, r *http.Request) {
+func Save(w http.ResponseWriter, r *http.Request) *Arrival {
+	a := arrivals.Get().(*Arrival)
 	a.method, a.host, a.requestURI, a.url = r.Method, r.Host, r.RequestURI, *r.URL
 	a.body, a.length = r.Body, r.ContentLength
 	a.request = appendLines(a.requestRoom[:0], r.Header)
@@ -47,6 +51,7 @@ func (a *Arrival) Save(w http.ResponseWriter, r *http.Request) {
 	for group := range routeGroups(r) {
 		a.groups = append(a.groups, group)
 	}
+	return a
 }
 
 func appendLines(lines []headerLine, header http.Header) []headerLine {
@@ -78,8 +83,9 @@ func setLines(header http.Header, lines []headerLine) {
 	}
 }
 
-// Unstamp undoes only the stamp, so that error routes and logs do not see it.
-func (a *Arrival) Unstamp(r *http.Request, form *stamp.Form) {
+// Leave undoes only the stamp, so that error routes and logs do not see it. It
+// is the last use of a.
+func (a *Arrival) Leave(r *http.Request, form *stamp.Form) {
 	for i := range form.Fields {
 		f := &form.Fields[i]
 		if f.InQuery {
@@ -93,4 +99,6 @@ func (a *Arrival) Unstamp(r *http.Request, form *stamp.Form) {
 			}
 		}
 	}
+	*a = Arrival{}
+	arrivals.Put(a)
 }
