@@ -64,7 +64,7 @@ func (s *SigV4) provision(proxy *reverseproxy.Handler) error {
 	if err := cmp.Or(r.Err(), secret.Check(s.Service+s.Region)); err != nil {
 		return fmt.Errorf("sigv4: %w", err)
 	}
-	s.signer, s.scopes = sigv4.NewSigner(), make(map[string]sigv4.Scope)
+	s.scopes = make(map[string]sigv4.Scope)
 	known, _ := upstreamsOf(proxy)
 	for _, address := range known {
 		scope, err := s.scope.Infer(address)
@@ -169,7 +169,7 @@ func (s *SigV4) hashBody(req *http.Request, l *loan) (hash string, body io.ReadC
 	return hashed.hash, body, nil
 }
 
-func (s *SigV4) sign(out *http.Request, sg signing, keys credential.AWSKeys) error {
+func (s *SigV4) sign(out *http.Request, sg signing, keys credential.AWSKeys) {
 	out.Host = sg.host
-	return s.signer.Sign(out, keys, sg.scope, sg.hash, time.Now())
+	s.signer.Sign(out, keys, sg.scope, sg.hash, time.Now())
 }

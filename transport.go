@@ -160,8 +160,8 @@ func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, sign
 	}
 	if signing.hash == "" {
 		l.apply(out, o.spare[:0])
-	} else if err := t.SigV4.sign(out, signing, l.stamp.held.AWS); err != nil {
-		return nil, err
+	} else {
+		t.SigV4.sign(out, signing, l.stamp.held.AWS)
 	}
 
 	res, err := t.next.RoundTrip(out)

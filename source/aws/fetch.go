@@ -71,16 +71,20 @@ func (s *Source) loadConfig(ctx context.Context) (aws.Config, error) {
 		// With a window, the cache reports an expiry earlier than the true one.
 		config.WithCredentialsCacheOptions(func(o *aws.CredentialsCacheOptions) { o.ExpiryWindow = 0 }),
 		config.WithProcessCredentialOptions(func(o *processcreds.Options) { o.Timeout = timeout }),
-		config.WithServiceOptions(s.setSTSEndpoint),
+		config.WithEndpointResolverWithOptions(stsEndpoint(s.STSEndpoint)), //nolint:staticcheck // see stsEndpoint
 	)
 }
 
-// setSTSEndpoint reaches every client that the SDK makes, including those for
-// a web identity and for a profile's role.
-func (s *Source) setSTSEndpoint(_ string, options any) {
-	if o, ok := options.(*sts.Options); ok && s.STSEndpoint != "" {
-		o.BaseEndpoint = &s.STSEndpoint
+// stsEndpoint uses the SDK's deprecated resolver. Its successors are applied
+// too late for the clients behind a web identity or a profile's role.
+type stsEndpoint string
+
+//nolint:staticcheck // see above
+func (e stsEndpoint) ResolveEndpoint(service, region string, _ ...any) (aws.Endpoint, error) {
+	if e == "" || service != sts.ServiceID {
+		return aws.Endpoint{}, new(aws.EndpointNotFoundError)
 	}
+	return aws.Endpoint{URL: string(e), SigningRegion: region}, nil
 }
 
 // retrieve asks the provider that the SDK chose, stepping in for two of them.

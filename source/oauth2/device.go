@@ -96,9 +96,12 @@ func seconds(text string, otherwise time.Duration) time.Duration {
 // wait polls until the person answers (RFC 8628, section 3.5).
 func (f *deviceFlow) wait(ctx context.Context) (credential.Credential, error) {
 	form := url.Values{"grant_type": {urn + "grant-type:device_code"}, "device_code": {f.code}}
-	for time.Now().Before(f.prompt.Expiry) {
+	expired := time.After(time.Until(f.prompt.Expiry))
+	for {
 		select {
-		case <-time.After(min(f.interval, time.Until(f.prompt.Expiry))):
+		case <-time.After(f.interval):
+		case <-expired:
+			return credential.Credential{}, credential.Errorf(credential.Refused, "the code expired before anyone approved it")
 		case <-ctx.Done():
 			return credential.Credential{}, context.Cause(ctx)
 		}
@@ -122,5 +125,4 @@ func (f *deviceFlow) wait(ctx context.Context) (credential.Credential, error) {
 			return c, f.explain(failure, res, false)
 		}
 	}
-	return credential.Credential{}, credential.Errorf(credential.Refused, "the code expired before anyone approved it")
 }

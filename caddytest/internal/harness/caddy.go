@@ -99,7 +99,9 @@ func (c *Caddy) Command(args ...string) *exec.Cmd {
 	cmd.Dir = c.Dir
 	cmd.Env = slices.Concat([]string{
 		"PATH=" + os.Getenv("PATH"), "HOME=" + c.Dir, "CADDY_ADMIN=unix/" + c.Path("admin.sock"),
-		"AWS_EC2_METADATA_DISABLED=true", "GORACE=atexit_sleep_ms=0",
+		"GORACE=atexit_sleep_ms=0",
+		// Nothing leaves loopback, which Go reaches without a proxy.
+		"AWS_EC2_METADATA_DISABLED=true", "HTTP_PROXY=http://127.0.0.1:1", "HTTPS_PROXY=http://127.0.0.1:1",
 	}, c.Env)
 	return cmd
 }
@@ -184,7 +186,9 @@ func (c *Caddy) Reload(caddyfile string) error {
 	before := count("admin endpoint started") - count("stopped previous server")
 	res := Do(c.admin, req)
 	// Until it has stopped, the previous admin server takes connections and drops them.
-	Eventually(func() bool { return !c.Running() || count("admin endpoint started")-count("stopped previous server") <= before })
+	Eventually(func() bool {
+		return !c.Running() || count("admin endpoint started")-count("stopped previous server") <= before
+	})
 	// Caddy writes warnings first, which fixes the status at 200.
 	if res.Status != http.StatusOK || strings.Contains(res.Body, `"error":`) {
 		return errors.New(res.Body)

@@ -1,0 +1,96 @@
+package secret
+
+import (
+	"encoding/json"
+	"net/url"
+	"strings"
+	"testing"
+	"unicode/utf8"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+)
+
+func TestSecretFileInAnyEncoding(t *testing.T) {
+	for name, content := range Saved("pässword 1") {
+		var r Resolver
+		if got := r.Secret("{file." + File(t, content) + "}"); got != "pässword 1" || r.Err() != nil {
+			t.Errorf("%s: got %q, %v", name, got, r.Err())
+		}
+	}
+}
+
+func TestMissingAndUnusableValues(t *testing.T) {
+	t.Setenv("EMPTY", "")
+	for _, tt := range []struct {
+		placeholder string
+		kind        credential.Kind
+		want        string
+	}{
+		{"env.UNSET", credential.NotConfigured, "UNSET"},
+		{"env.EMPTY", credential.NotConfigured, "EMPTY"},
+		{"file./no/such/file", credential.NotConfigured, "/no/such/file"},
+		{"file." + File(t, "\xff\xfe\r\x00\n\x00"), credential.Unavailable, "is empty"},
+		{"file." + File(t, "canary\nx"), credential.Unavailable, "more than one line"},
+		{"file." + File(t, "canary\xe4"), credential.Unavailable, "save it as UTF-8"},
+		{"file./dev/zero", credential.Unavailable, "1 MiB"},
+	} {
+		var r Resolver
+		r.Secret("{" + tt.placeholder + "}")
+		WantError(t, r.Err(), tt.kind, tt.want)
+	}
+}
+
+func TestOnlyTheConfigIsExpanded(t *testing.T) {
+	t.Setenv("A", "{env.B}{token}")
+	t.Setenv("B", "a/b c&d")
+	r := Resolver{Vars: map[string]string{"token": "{env.A}"}}
+	if got := r.Text(`\{env.A} {token} {x} {} {{env.B}}`); got != `\{env.B}{token} {env.A} {x} {} {a/b c&d}` {
+		t.Errorf("got %s", got)
+	}
+	t.Setenv("BASE", "https://host/base")
+	if got := r.URL("{env.BASE}/{env.B}?q={env.B}"); got != "https://host/base/a/b%20c&d?q=a%2Fb+c%26d" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestExcerpt(t *testing.T) {
+	var r Resolver
+	r.Hide("overlap-one")
+	r.Hide("one-overlap")
+	const uuid = "0f8fad5b-d9cb-469f-a165-70867728950e"
+	got := r.Excerpt("a overlap-one-overlap\n\x1b b 0123456789abcdef0123456789abcdef " + uuid + strings.Repeat(" é", 200))
+	if !strings.HasPrefix(got, "a REDACTED b REDACTED "+uuid) || len(got) > 310 || !utf8.ValidString(got) {
+		t.Errorf("got %q", got)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	for _, content := range Saved("t1\nx") {
+		f.Add([]byte(content))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		text, err := Decode(data)
+		if err == nil && (!utf8.ValidString(text) || strings.Contains(text, "\r") || strings.HasPrefix(text, "\ufeff")) {
+			t.Errorf("got %q", text)
+		}
+	})
+}
+
+func FuzzResolver(f *testing.F) {
+	f.Add("{token} {x}", `a+b/"c"`)
+	f.Fuzz(func(t *testing.T, template, value string) {
+		if strings.Contains(template, "file.") || strings.Contains(template, "env.") {
+			return // only the test's own values are read
+		}
+		r := Resolver{Vars: map[string]string{"token": "canary" + value}}
+		if got, want := r.Secret(template), strings.ReplaceAll(template, "{token}", "canary"+value); got != want {
+			t.Fatalf("got %q, want %q", got, want)
+		}
+		r.Hide("canary" + value)
+		quoted, _ := json.Marshal("canary" + value)
+		if got := r.Redact("x" + string(quoted) + url.QueryEscape("canary"+value)); strings.Contains(got, "canary") {
+			t.Errorf("got %q", got)
+		}
+	})
+}

@@ -1,0 +1,188 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/upstream-auth/caddy-upstream-auth/credential"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/storetest"
+)
+
+const fixtureName = "upstream_auth/oauth2-0123456789abcdef0123456789abcdef.json"
+
+var fixture = Record{
+	Token: "access", AccessKeyID: "id", SecretAccessKey: "key", SessionToken: "session",
+	FetchedAt:    time.Date(2026, 1, 2, 3, 4, 5, 6, time.UTC),
+	ExpiresAt:    time.Date(2026, 1, 2, 4, 4, 5, 0, time.UTC),
+	DiscardAt:    time.Date(2026, 1, 2, 5, 4, 5, 0, time.UTC),
+	RefreshToken: "refresh", Spent: []string{"digest"},
+}
+
+// The fixtures are what a release wrote. They must open for ever, unchanged.
+func TestFormat1Opens(t *testing.T) {
+	keys, _ := NewKeys("a newer key", "the key of the fixture")
+	for _, file := range []string{"testdata/v1-plain.json", "testdata/v1-sealed.json"} {
+		data, _ := os.ReadFile(file)
+		if got, err := decode(fixtureName, data, keys); err != nil || !reflect.DeepEqual(got, fixture) {
+			t.Errorf("%s: got %#v, %v", file, got, err)
+		}
+	}
+
+	sealed, _ := os.ReadFile("testdata/v1-sealed.json")
+	if _, err := decode(recordName("another"), sealed, keys); err == nil {
+		t.Error("it opens under another name")
+	}
+	if _, err := decode(fixtureName, sealed, nil); !strings.Contains(fmt.Sprint(err), "set the encryption_key") {
+		t.Errorf("with no key: %v", err)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	keys, _ := NewKeys("the key of the fixture")
+	for _, file := range []string{"testdata/v1-plain.json", "testdata/v1-sealed.json"} {
+		data, _ := os.ReadFile(file)
+		f.Add(data)
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		r, err := decode(fixtureName, data, keys)
+		if err != nil {
+			return
+		}
+		if data, err = encode(fixtureName, r, keys); err != nil {
+			return // a time that JSON reads but does not write
+		}
+		if again, err := decode(fixtureName, data, keys); err != nil || again.RefreshToken != r.RefreshToken {
+			t.Errorf("got %#v, %v", again, err)
+		}
+	})
+}
+
+// rotating is an issuer of one-time refresh tokens, which notes what it is sent.
+type rotating struct {
+	sent []string
+	fail error
+}
+
+func (r *rotating) job(s *Store, personal bool) Job {
+	job := Job{
+		Store: s, ID: "id", Personal: personal, Patience: time.Minute, Now: time.Now,
+		Offer:   func(Record) bool { return false },
+		Admit:   func(context.Context) (func(), error) { return func() {}, nil },
+		Hurry:   func() bool { return false },
+		Discard: func(Record) time.Time { return time.Time{} },
+		Report:  func(error) {},
+		Fetch: func(_ context.Context, refreshToken, _ string) (credential.Credential, error) {
+			time.Sleep(time.Second)
+			if r.sent = append(r.sent, refreshToken); r.fail != nil && refreshToken != "" {
+				return credential.Credential{}, r.fail
+			}
+			return credential.Credential{Token: "t", RefreshToken: fmt.Sprint("r", len(r.sent))}, nil
+		},
+	}
+	if personal {
+		job.Configured = "r0"
+	}
+	return job
+}
+
+func withStore(t *testing.T, test func(*testing.T, *storetest.Memory, *Store)) {
+	synctest.Test(t, func(t *testing.T) {
+		storage := new(storetest.Memory)
+		s := New(storage, nil)
+		s.Open()
+		defer s.Close(t.Context())
+		test(t, storage, s)
+	})
+}
+
+func (r *rotating) want(t *testing.T, sent ...string) {
+	t.Helper()
+	if !slices.Equal(r.sent, sent) {
+		t.Errorf("sent %q, want %q", r.sent, sent)
+	}
+}
+
+func TestMemoryOutlivesALostRecord(t *testing.T) {
+	withStore(t, func(t *testing.T, storage *storetest.Memory, s *Store) {
+		issuer, k, ctx := new(rotating), new(Keeper), t.Context()
+		renew := func(k *Keeper) { _, _ = k.Renew(ctx, issuer.job(s, true)) }
+		renew(k)
+		backup, _ := storage.Load(ctx, recordName("id"))
+		renew(k)
+		_ = storage.Store(ctx, recordName("id"), backup)
+		renew(k)
+		_ = storage.Delete(ctx, recordName("id"))
+		renew(k)
+		_ = k.Forget(ctx, s, "id")
+		if stored, _ := s.Load(ctx, "id"); stored.Token != "" {
+			t.Error("the token is not forgotten")
+		}
+		renew(new(Keeper))
+		issuer.want(t, "r0", "r1", "r2", "r3", "r4")
+	})
+}
+
+func TestRepeatableGrantDoesWithoutItsRefreshToken(t *testing.T) {
+	withStore(t, func(t *testing.T, storage *storetest.Memory, s *Store) {
+		issuer, k := new(rotating), new(Keeper)
+		renew := func() error {
+			_, err := k.Renew(t.Context(), issuer.job(s, false))
+			return err
+		}
+		_ = renew()
+		storage.Fail(storetest.Full)
+		if err := renew(); err != nil {
+			t.Error(err)
+		}
+		storage.Fail(storetest.Healthy)
+		issuer.fail = errors.New("500, for a token that is dead")
+		for range 3 {
+			_ = renew()
+		}
+		issuer.want(t, "", "", "r1", "r1", "")
+	})
+}
+
+func TestDeadHoldersLockHoldsUpNobodyForLong(t *testing.T) {
+	withStore(t, func(t *testing.T, storage *storetest.Memory, s *Store) {
+		_ = storage.Lock(t.Context(), folder+"_id")
+		issuer := new(rotating)
+		job := issuer.job(s, false)
+		job.Hurry = func() bool { return true }
+		began := time.Now()
+		if _, err := new(Keeper).Renew(t.Context(), job); err != nil || time.Since(began) > 2*time.Second {
+			t.Errorf("%v after %s", err, time.Since(began))
+		}
+		if _, err := new(Keeper).Renew(t.Context(), issuer.job(s, true)); !errors.Is(err, errBusy) {
+			t.Errorf("got %v", err)
+		}
+		issuer.want(t, "")
+	})
+}
+
+func TestSweep(t *testing.T) {
+	withStore(t, func(t *testing.T, storage *storetest.Memory, s *Store) {
+		ctx, past := t.Context(), time.Now().Add(-time.Second)
+		for id, r := range map[string]Record{
+			"dead":      {Token: "t", DiscardAt: past},
+			"eternal":   {Token: "t"},
+			"renewable": {Token: "t", DiscardAt: past, RefreshToken: "r"},
+			"stale":     {Token: "t", DiscardAt: past.Add(time.Hour)},
+		} {
+			_ = s.save(ctx, id, r)
+		}
+		_ = storage.Store(ctx, recordName("unreadable"), []byte("{"))
+		err := s.Sweep(ctx)
+		if left, _ := storage.List(ctx, "", false); err != nil || len(left) != 4 || slices.Contains(left, recordName("dead")) {
+			t.Errorf("left %v, %v", left, err)
+		}
+	})
+}
