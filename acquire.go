@@ -118,6 +118,7 @@ func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 	defer r.mu.Unlock()
 	began := r.clock()
 	if r.held != nil && r.held.generation == rej.sent.generation {
+		r.trial.CompareAndSwap(uint64(rej.path), 0)
 		if rej.replacement {
 			r.strike(rej.path, began)
 		}
@@ -165,6 +166,22 @@ func (r *refresher) accepted(path cooldown.Key) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.cooldowns.Clear(path)
+	r.trial.CompareAndSwap(uint64(path), 0)
+}
+
+// served says that a first attempt went through. Where requests are not
+// replayed, that is the only sign that a new credential helped.
+func (r *refresher) served(method, path string) {
+	trial := cooldown.Key(r.trial.Load())
+	if trial == 0 || trial != cooldown.KeyOf(method, path) {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	// The cooldown runs out first: a path may reject only some of its requests.
+	if !r.cooldowns.Active(trial, r.clock().steady()) && r.trial.CompareAndSwap(uint64(trial), 0) {
+		r.cooldowns.Clear(trial)
+	}
 }
 
 // awaitCredential waits, through any backoff, until there is a credential to

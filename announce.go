@@ -80,7 +80,7 @@ func (r *refresher) announceTrouble(b *binding, now moment) func() {
 		case entered(status.Stale):
 			b.log().Warn("serving a stale credential", fields...)
 		case newFailure:
-			b.log().Warn("fetch failed; the credential keeps serving", fields...)
+			b.log().Warn("fetch failed", fields...)
 		default:
 			b.log().Debug("fetch failed again", fields...)
 		}

@@ -70,7 +70,7 @@ func (a *App) register(ctx caddy.Context, name string, c *Credential) (*entry, e
 		b.emit = func(event string, data map[string]any) {
 			data = maps.Clone(data) // handlers may keep or change it
 			data["credential"] = e.label()
-			a.events.Emit(a.ctx, event, data)
+			a.emit(event, data)
 		}
 		shared, _, _ := refreshers.LoadOrNew(b.key, func() (caddy.Destructor, error) {
 			return newRefresher(new(b.policy), len(b.chain)), nil

@@ -78,6 +78,11 @@ func (c chain) fetch(ctx context.Context, req chainRequest) chainResult {
 // always the preferred one, so that the chain returns to it.
 func (c chain) order(req chainRequest) []int {
 	var order []int
+	for i := range c {
+		if req.keepers[i].HasLogin() {
+			return []int{i} // it is not safe until it is stored
+		}
+	}
 	if req.serving >= 0 && !req.policy.failover {
 		order = append(order, req.serving)
 	}

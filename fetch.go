@@ -51,6 +51,9 @@ func (f *fetch) run() {
 			f.succeeded(out, now)
 		}
 		announce = r.announceFetch(now)
+		if b := r.binding(); b != nil && b != f.binding {
+			r.syncStorage()
+		}
 	})
 	announce()
 }
@@ -83,6 +86,9 @@ func (f *fetch) succeeded(out chainResult, now moment) {
 	// Waiting for a replay to fail instead would miss those that are not replayed.
 	if answered.rejected {
 		r.strike(answered.path, now)
+		if f.replaced {
+			r.trial.Store(uint64(answered.path))
+		}
 	}
 }
 

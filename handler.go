@@ -111,11 +111,11 @@ func (x *exchange) stamp(r *http.Request) {
 
 func (x *exchange) leave(r *http.Request) {
 	l := &x.loan
+	if l.body != nil && l.body.Release() {
+		x.arrival.RestoreBody(r) // for an error route to send elsewhere
+	}
 	x.arrival.Leave(r, l.route.form)
 	l.unstamped = true
-	if l.body != nil {
-		l.body.Release()
-	}
 }
 
 var (
@@ -159,7 +159,7 @@ func (w *verdictWriter) WriteHeader(status int) {
 	interim := status < http.StatusOK && status != http.StatusSwitchingProtocols
 	if !w.decided && !interim {
 		w.decided = true
-		if status != statusClientClosed {
+		if status != statusClientClosed || w.ctx.Err() == nil {
 			w.decide(status)
 		}
 	}
@@ -170,7 +170,7 @@ func (w *verdictWriter) WriteHeader(status int) {
 
 func (w *verdictWriter) decide(status int) {
 	rejected, _ := w.loan.route.replay.judge(status, w.Header())
-	again, err := w.loan.settle(w.ctx, rejected)
+	again, err := w.loan.settle(w.ctx, w.Header(), rejected)
 	if again || err != nil {
 		w.discarding, w.since, w.err = true, time.Now(), err
 	}

@@ -185,7 +185,7 @@ func (l *loan) keep(body io.ReadCloser, length int64) io.ReadCloser {
 // settle takes the verdict on an attempt, and reports whether to replay it, with
 // the stamp and body that the loan then has. Otherwise the response stands,
 // unless there is an error.
-func (l *loan) settle(ctx context.Context, rejected bool) (again bool, err error) {
+func (l *loan) settle(ctx context.Context, header http.Header, rejected bool) (again bool, err error) {
 	wasReplay := l.pending
 	l.pending = false
 	switch {
@@ -194,6 +194,8 @@ func (l *loan) settle(ctx context.Context, rejected bool) (again bool, err error
 	case wasReplay:
 		l.entry.counts.replays[replayAccepted].Add(1)
 		l.entry.refresher.accepted(cooldown.KeyOf(l.method, l.path))
+	case !rejected:
+		l.entry.refresher.served(l.method, l.path)
 	}
 	if rejected {
 		again, err = l.prepareReplay(ctx)
@@ -213,6 +215,7 @@ func (l *loan) settle(ctx context.Context, rejected bool) (again bool, err error
 	if l.body != nil {
 		l.body.Commit()
 	}
+	l.route.form.Conceal(header)
 	l.end()
 	return false, err
 }

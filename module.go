@@ -3,6 +3,7 @@
 package upstreamauth
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -54,6 +55,7 @@ type App struct {
 	entries  []*entry
 	nameOnce sync.Once
 
+	running    startedEvent
 	started    chan struct{}
 	closeStore func()
 }
@@ -73,7 +75,10 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	a.events = events.(*caddyevents.App)
+	a.events, a.running = events.(*caddyevents.App), startedEvent{make(chan struct{})}
+	if err := a.events.On("started", a.running); err != nil {
+		return err
+	}
 	if a.store, err = a.loadStore(ctx); err != nil {
 		return err
 	}
@@ -86,6 +91,26 @@ func (a *App) Provision(ctx caddy.Context) error {
 		}
 	}
 	return ctx.GetMetricsRegistry().Register(collector{a})
+}
+
+// startedEvent waits for Caddy's event of that name.
+type startedEvent struct{ done chan struct{} }
+
+func (s startedEvent) Handle(_ context.Context, e caddy.Event) error {
+	if e.Origin() == nil { // not some module's
+		close(s.done)
+	}
+	return nil
+}
+
+// emit waits for every app to start: until the events app has, it is still
+// adding its subscribers, with no lock.
+func (a *App) emit(event string, data map[string]any) {
+	select {
+	case <-a.running.done:
+		a.events.Emit(a.ctx, event, data)
+	case <-a.ctx.Done():
+	}
 }
 
 func checkName(name string) error {

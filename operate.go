@@ -34,16 +34,20 @@ func (r *refresher) refresh(ctx context.Context, wait time.Duration) error {
 
 // firstFetch waits until there is a credential to send, or a fetch has failed.
 func (r *refresher) firstFetch(ctx context.Context) error {
-	usable := false
+	var usable bool
 	err := r.await(ctx, never, func() bool {
-		age := r.policy.age(&r.snapshot, r.clock())
-		usable = age == status.Fresh || age == status.Due
-		return usable || r.failure != nil
+		usable = r.usable()
+		return usable || r.backingOff()
 	})
 	if usable {
 		return nil
 	}
 	return err
+}
+
+func (r *refresher) usable() bool {
+	age := r.policy.age(&r.snapshot, r.clock())
+	return age == status.Fresh || age == status.Due
 }
 
 // await waits for done, and returns the last fetch's failure.
@@ -130,7 +134,6 @@ func (r *refresher) startLogin(ctx context.Context, b *binding) error {
 // finishLogin has the next fetch store the login, as it would an issuer's answer.
 func (r *refresher) finishLogin(source int, c credential.Credential) error {
 	r.keepers[source].Login(c)
-	r.update(func() { r.serving = source })
 	if err := r.refresh(r.ctx, never); err != nil {
 		return fmt.Errorf("the login was approved, but is not in use yet: %w", err)
 	}

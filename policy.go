@@ -1,6 +1,7 @@
 package upstreamauth
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -82,7 +83,7 @@ type result struct {
 
 // hold returns what res is worth as the successor of old, which may be nil.
 func (p *policy) hold(old *held, res result, now moment, jitter float64) *held {
-	h := held{Credential: res.Credential, stored: res.stored, jitter: jitter, expiry: never}
+	h := held{Credential: res.Credential, stored: res.stored, jitter: jitter}
 	h.born = now.add(min(res.fetched.Sub(now.time()), 0))
 	same := old != nil && old.Token == h.Token && old.AWS == h.AWS
 	if same {
@@ -94,9 +95,7 @@ func (p *policy) hold(old *held, res result, now moment, jitter float64) *held {
 
 	switch left := h.Expiry.Sub(now.time()); {
 	case h.Expiry.IsZero():
-		if res.lifetime > 0 {
-			h.expiry = min(res.lifetime, never)
-		}
+		h.expiry = assumed(res.lifetime)
 	case left > 0 || res.stored && h.Expiry.After(res.fetched):
 		h.expiry = min(h.Expiry.Sub(h.born.time()), never)
 		h.repeat = same && !old.Expiry.IsZero() && h.Expiry.Sub(old.Expiry) < time.Second
@@ -108,6 +107,8 @@ func (p *policy) hold(old *held, res result, now moment, jitter float64) *held {
 	}
 	return p.plan(h)
 }
+
+func assumed(lifetime time.Duration) time.Duration { return min(cmp.Or(lifetime, never), never) }
 
 // plan returns h with its due and stale times.
 func (p *policy) plan(h held) *held {

@@ -2,6 +2,7 @@ package upstreamauth
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"slices"
@@ -47,7 +48,7 @@ func (t *Transport) provisionPool(ctx caddy.Context, wants credential.Yield) (er
 		p.members[memberKey(address)] = l
 	}
 	if checks := p.proxy.HealthChecks; checks != nil && checks.Active != nil && checks.Active.Port != 0 {
-		for address := range t.For {
+		for _, address := range slices.Sorted(maps.Keys(t.For)) {
 			host, _, _ := net.SplitHostPort(address)
 			if key := memberKey(net.JoinHostPort(host, strconv.Itoa(checks.Active.Port))); !slices.Contains(known, key) {
 				p.members[key] = p.members[memberKey(address)]

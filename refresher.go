@@ -19,9 +19,10 @@ const recheckInterval = 2 * time.Second
 // outlives configs, and runs on the binding of the newest one that started.
 // When idle it has a timer and no goroutine.
 type refresher struct {
-	// These two are all that a request touches while the credential is fresh.
+	// These are all that a request touches while the credential is fresh.
 	fresh atomic.Pointer[held]
-	used  atomic.Bool // since the last fetch began
+	used  atomic.Bool   // since the last fetch began
+	trial atomic.Uint64 // the cooldown.Key of a path that has yet to judge its new credential
 
 	clock   func() moment
 	jitter  func() float64
@@ -65,7 +66,12 @@ func (r *refresher) Destruct() error {
 
 // attach lets a config that has started take the credential over.
 func (r *refresher) attach(b *binding) {
-	r.update(func() { r.rebind(append(r.bindings, b)) })
+	r.update(func() {
+		r.rebind(append(r.bindings, b))
+		if b.policy.start == startRequired && !r.usable() {
+			r.endBackoff() // the load must not fail on an old answer
+		}
+	})
 
 	// A reload is when an operator expects an edited file to count.
 	r.mu.Lock()
@@ -87,10 +93,34 @@ func (r *refresher) detach(b *binding) {
 
 func (r *refresher) rebind(bindings []*binding) {
 	r.bindings = bindings
-	if b := r.binding(); b != nil {
-		r.policy = &b.policy
-		if r.held != nil {
-			r.publish(r.policy.plan(*r.held))
+	b := r.binding()
+	if b == nil {
+		return
+	}
+	r.policy = &b.policy
+	if r.held != nil {
+		h := *r.held
+		if h.Expiry.IsZero() {
+			h.expiry = assumed(b.chain[r.serving].lifetime(r.policy))
+		}
+		r.publish(r.policy.plan(h))
+	}
+	if !b.persists() {
+		r.announced.storageErr = nil
+	}
+	r.syncStorage()
+}
+
+// syncStorage makes sure that the storage in charge has the refresh tokens: it
+// may be another than the one that they were written to.
+func (r *refresher) syncStorage() {
+	for i, l := range r.binding().chain {
+		if l.traits.Personal && l.store != nil {
+			go func() {
+				if err := r.keepers[i].Sync(r.ctx, l.store); err != nil && r.ctx.Err() == nil {
+					r.storageReport(err)
+				}
+			}()
 		}
 	}
 }
@@ -108,6 +138,9 @@ func (r *refresher) sourceChanged(source int) {
 	r.update(func() {
 		if r.serving < 0 || r.serving == source || r.policy.failover && source < r.serving {
 			r.demand.changed = true
+			if r.held != nil {
+				r.markUsed() // or a lazy credential would go on sending the old one
+			}
 			r.endBackoff()
 		}
 	})

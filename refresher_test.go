@@ -362,6 +362,46 @@ func TestLazyStopsWithoutUse(t *testing.T) {
 	}, lasting(time.Hour))
 }
 
+func TestLazyFollowsAChange(t *testing.T) {
+	live(t, Credential{Start: startLazy}, func(l *life) {
+		l.want("t1", 0)
+		for range 2 {
+			l.sourceChanged(0)
+			l.pass(time.Minute)
+		}
+		l.want("t3", 0)
+	}, lasting(time.Hour))
+}
+
+func TestRequiredDoesNotFailOnAnOldAnswer(t *testing.T) {
+	live(t, Credential{}, func(l *life) {
+		l.set(lasting(time.Hour))
+		l.attach(newBinding(l.t, Credential{Start: startRequired}, l.bindings[0].chain...))
+		if err := l.firstFetch(l.t.Context()); err != nil {
+			l.t.Error(err)
+		}
+	}, failing(errRefused))
+}
+
+func TestLoginIsTakenUpWhereverItIsInTheChain(t *testing.T) {
+	live(t, Credential{Failover: true}, func(l *life) {
+		if err := l.finishLogin(1, credential.Credential{Token: "person", RefreshToken: "r"}); err != nil {
+			l.t.Error(err)
+		}
+		l.want("person", 0)
+	}, lasting(time.Hour), failing(errRefused))
+}
+
+func TestReloadAppliesANewLifetime(t *testing.T) {
+	live(t, Credential{}, func(l *life) {
+		l.attach(newBinding(l.t, Credential{Lifetime: caddy.Duration(time.Hour)}, l.bindings[0].chain...))
+		l.pass(time.Hour)
+		l.wantFetches(2, 2)
+	}, func(context.Context, int, credential.Request) (credential.Credential, error) {
+		return credential.Credential{Token: "t"}, nil
+	})
+}
+
 func TestWaitersAreLimited(t *testing.T) {
 	live(t, Credential{}, func(l *life) {
 		l.refresher.mu.Lock()
@@ -439,7 +479,39 @@ func TestCooldown(t *testing.T) {
 			l.wantFetches(4, 12)
 		}, lasting(time.Hour))
 	})
-	t.Run("nor can requests that are never replayed", func(t *testing.T) {
+	t.Run("not even if each fetch kills the old token", func(t *testing.T) {
+		live(t, Credential{}, func(l *life) {
+			for range 600 {
+				l.pass(time.Second)
+				l.reject(time.Now().String(), false)
+				l.accepted(cooldown.KeyOf("GET", "/in-flight"))
+			}
+			l.wantFetches(4, 12)
+		}, lasting(time.Hour))
+	})
+	t.Run("the shared cooldown ends when one path is left", func(t *testing.T) {
+		live(t, Credential{}, func(l *life) {
+			for i := range 600 {
+				l.pass(time.Second)
+				l.reject(fmt.Sprint(max(15-i, 0)%3), false)
+			}
+			if l.reject("/good", true) == "" {
+				l.t.Error("a real revocation did not renew")
+			}
+		}, lasting(time.Hour))
+	})
+	t.Run("real revocations renew although nothing is replayed", func(t *testing.T) {
+		live(t, Credential{}, func(l *life) {
+			for range 10 {
+				l.pass(10 * time.Second)
+				l.served("GET", "/")
+				sent, _, _ := l.acquire(l.t.Context())
+				_, _ = l.replace(l.t.Context(), rejection{sent: sent, path: cooldown.KeyOf("GET", "/"), final: true})
+			}
+			l.wantFetches(11, 11)
+		}, lasting(time.Hour))
+	})
+	t.Run("requests that are never replayed cannot drain it", func(t *testing.T) {
 		live(t, Credential{}, func(l *life) {
 			for range 600 {
 				l.pass(time.Second)

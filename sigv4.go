@@ -81,7 +81,7 @@ type signing struct {
 	host   string
 	scope  sigv4.Scope
 	hash   string
-	hashed bool // the body was read for it
+	length int64 // of a body that was read for its hash
 }
 
 // prepare returns how to sign req, and the body to send.
@@ -106,8 +106,9 @@ func (s *SigV4) prepare(req *http.Request, l *loan) (sg signing, body io.ReadClo
 		// The caller's own hash, or its word of a checksum trailer, still holds.
 		sg.hash, body = cmp.Or(given, sigv4.Unsigned), l.keep(req.Body, req.ContentLength)
 	default:
-		sg.hashed = true
-		sg.hash, body, err = s.hashBody(req, l)
+		var hashed hashedBody
+		hashed, body, err = s.hashBody(req, l)
+		sg.hash, sg.length = hashed.hash, hashed.length
 	}
 	return sg, body, err
 }
@@ -124,20 +125,21 @@ func upstreamHost(req *http.Request, dial reverseproxy.DialInfo, repl *caddy.Rep
 // hashedBody is kept in a request's variables, since the body can be read only
 // once and reverse_proxy may go on to another upstream.
 type hashedBody struct {
-	body *replay.Body
-	hash string
+	body   *replay.Body
+	hash   string
+	length int64
 }
 
 const hashedBodyVar = "upstream_auth.body"
 
-func (s *SigV4) hashBody(req *http.Request, l *loan) (hash string, body io.ReadCloser, err error) {
+func (s *SigV4) hashBody(req *http.Request, l *loan) (hashed hashedBody, body io.ReadCloser, err error) {
 	limit := cmp.Or(s.MaxBody, 10<<20)
 	tooLarge := &refusal{
 		status: http.StatusRequestEntityTooLarge,
 		cause:  "the body is larger than the " + humanize.IBytes(uint64(limit)) + " that can be signed (sigv4 max_body)", //nolint:gosec // it is positive
 	}
 	if req.ContentLength > limit {
-		return "", nil, tooLarge
+		return hashed, nil, tooLarge
 	}
 
 	hashed, ok := l.vars[hashedBodyVar].(hashedBody)
@@ -146,30 +148,33 @@ func (s *SigV4) hashBody(req *http.Request, l *loan) (hash string, body io.ReadC
 	}
 	if body == nil {
 		kept, reader := replay.Keep(req.Body, req.ContentLength, limit)
-		context.AfterFunc(req.Context(), kept.Release)
+		context.AfterFunc(req.Context(), func() { kept.Release() })
 		sum := sha256.New()
 		n, err := io.Copy(sum, io.LimitReader(reader, limit+1))
 		switch {
 		case n > limit:
-			return "", nil, tooLarge
+			return hashed, nil, tooLarge
 		case err != nil:
-			return "", nil, &refusal{status: http.StatusBadRequest, cause: "the request's body could not be read"}
+			return hashed, nil, &refusal{status: http.StatusBadRequest, cause: "the request's body could not be read"}
 		case ok && hex.EncodeToString(sum.Sum(nil)) != hashed.hash:
-			return "", nil, &refusal{status: http.StatusServiceUnavailable, cause: "the body was sent to another upstream, and is gone"}
+			return hashed, nil, &refusal{status: http.StatusServiceUnavailable, cause: "the body was sent to another upstream, and is gone"}
 		}
 		if body = kept.Rewind(); body == nil {
-			return "", nil, &refusal{status: http.StatusServiceUnavailable, cause: "the 256 MiB for all bodies in memory are in use"}
+			return hashed, nil, &refusal{status: http.StatusServiceUnavailable, cause: "the 256 MiB for all bodies in memory are in use"}
 		}
-		hashed = hashedBody{kept, hex.EncodeToString(sum.Sum(nil))}
+		hashed = hashedBody{kept, hex.EncodeToString(sum.Sum(nil)), n}
 		if l.vars != nil {
 			l.vars[hashedBodyVar] = hashed
 		}
 	}
 	l.body = hashed.body
-	return hashed.hash, body, nil
+	return hashed, body, nil
 }
 
 func (s *SigV4) sign(out *http.Request, sg signing, keys credential.AWSKeys) {
 	out.Host = sg.host
+	if sg.length > 0 && len(out.Trailer) == 0 {
+		out.ContentLength, out.TransferEncoding = sg.length, nil // some services refuse chunks
+	}
 	s.signer.Sign(out, keys, sg.scope, sg.hash, time.Now())
 }

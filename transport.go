@@ -134,7 +134,7 @@ func (t *Transport) roundTrip(req *http.Request, l *loan, c guard.Caller) (*http
 		}
 	}
 	// A hashed body stays for reverse_proxy to try another upstream with.
-	if l.body != nil && !signing.hashed {
+	if l.body != nil && signing.length == 0 {
 		l.body.Release()
 	}
 	if f, ok := errors.AsType[*refusal](err); ok && f.status != http.StatusServiceUnavailable {
@@ -173,7 +173,7 @@ func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, sign
 		return res, nil
 	}
 	sent := l.stamp.held
-	if again, err := l.settle(req.Context(), t.rejects(res)); again || err != nil {
+	if again, err := l.settle(req.Context(), res.Header, t.rejects(res)); again || err != nil {
 		_ = res.Body.Close() // nobody is to read it
 		return nil, err
 	}
@@ -183,7 +183,7 @@ func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, sign
 
 func (t *Transport) rejects(res *http.Response) bool {
 	rejected, texts := t.replay.judge(res.StatusCode, res.Header)
-	if len(texts) == 0 || res.ContentLength == 0 || isStream(res.Header) {
+	if len(texts) == 0 || res.ContentLength == 0 || len(res.Trailer) > 0 || isStream(res.Header) {
 		return rejected
 	}
 	wait := bodyMatchWait

@@ -253,6 +253,17 @@ func TestClusterKeepsTheChainThroughNewSecrets(t *testing.T) {
 	equal(t, "refresh tokens refused", c.issuer.Refused(), 1)
 }
 
+func TestReloadCarriesTheChainToAnotherStorage(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, time.Hour, false)
+	node, dir := c.one(), t.TempDir()
+	c.option = "storage file_system " + dir
+	node.reload(c.global(c.first), node.site)
+	eventually(t, "the record", func() bool { return len(records(t, dir)) == 1 })
+	node.restart()
+	c.chainLives(node)
+}
+
 func records(t *testing.T, dir string) []string {
 	paths, err := filepath.Glob(filepath.Join(dir, "upstream_auth", "*.json"))
 	must(t, err)

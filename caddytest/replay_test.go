@@ -88,7 +88,9 @@ func TestReplayedBodies(t *testing.T) {
 				w.WriteHeader(http.StatusUnauthorized)
 			}
 		})
-		c := start(t, "", m.route("", oauth2(issuer.Front)+block("replay", fmt.Sprint("max_body ", limit), "methods GET post"), api.URL))
+		// So many revocations with no replay would start the shared cooldown.
+		options := oauth2(issuer.Front) + "cooldown 1ms 1ms\n" + block("replay", fmt.Sprint("max_body ", limit), "methods GET post")
+		c := start(t, "", m.route("", options, api.URL))
 		c.want(200, "/")
 
 		for _, tt := range []struct {
@@ -180,20 +182,22 @@ func TestOtherStatusesNeedAMatch(t *testing.T) {
 				return
 			} else if r.URL.Query().Has("redirect") {
 				http.Redirect(w, r, "/login", http.StatusFound)
+			} else if r.URL.Query().Has("arcgis") {
+				w.WriteHeader(499)
 			} else {
 				w.WriteHeader(http.StatusForbidden)
 			}
 		})
-		matches := block("replay", "match status 403", block("match", "status 3xx", "header Location /login*"))
+		matches := block("replay", "match status 403 499", block("match", "status 3xx", "header Location /login*"))
 		c := start(t, named(oauth2(issuer.Front), "start required"),
 			block("handle /match", m.route("api", matches, api.URL))+block("handle", m.route("api", "", api.URL)))
 
-		for query, status := range map[string]int{"": 403, "?redirect": 302} {
+		for query, status := range map[string]int{"": 403, "?redirect": 302, "?arcgis": 499} {
 			issuer.Revoke()
 			c.want(status, "/"+query)
 			c.want(200, "/match"+query)
 		}
-		equal(t, "fetches", issuer.Fetches(), 3)
+		equal(t, "fetches", issuer.Fetches(), 4)
 	})
 }
 

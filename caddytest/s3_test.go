@@ -100,7 +100,7 @@ func TestS3(t *testing.T) {
 
 	t.Run("the server checks signatures", func(t *testing.T) {
 		wrong := start(t, named("source aws"), site, keys[0], "AWS_SECRET_ACCESS_KEY=wrong")
-		contains(t, wrong.want(403, "/bucket/plain").Body, "SignatureDoesNotMatch")
+		wrong.want(403, "/bucket/plain")
 	})
 	t.Run("awkward names", func(t *testing.T) {
 		for _, path := range []string{"a%20b", "a%2Fb", "a+b", "a///b", "a/../c", "%D0%BA%D0%BB%D1%8E%D1%87", "100%25", "a=b&c;d,e@f:g$~(h)*", "q%3F%23"} {

@@ -121,8 +121,8 @@ func TestSigV4Bodies(t *testing.T) {
 
 	fits, large := randomBody(1, 1000), randomBody(2, 3<<20)
 	equal(t, "hashed", post("/", fits, false).Body, " 1000 "+sum(fits))
-	equal(t, "hashed and chunked", post("/", fits, true).Body, " -1 "+sum(fits))
-	equal(t, "at a second upstream", post("/retry", fits, true).Body, " -1 "+sum(fits))
+	equal(t, "hashed and chunked", post("/", fits, true).Body, " 1000 "+sum(fits))
+	equal(t, "at a second upstream", post("/retry", fits, true).Body, " 1000 "+sum(fits))
 	for _, chunked := range []bool{false, true} {
 		res := post("/", large[:1001], chunked)
 		equal(t, "past max_body", res.Status, 413)

@@ -18,7 +18,7 @@ func TestGuards(t *testing.T) {
 		api := serve(t, echo)
 		// What reverse_proxy is told to hide must still count.
 		route := func(options string) string {
-			return m.route("api", options, api.URL, "header_up -Origin", "header_up -Sec-*")
+			return m.route("api", options, api.URL, "header_up -Origin", "header_up -Sec-*", "header_up X-Real-IP {remote_host}")
 		}
 		c := newCaddy(t)
 		site := block("handle /open", route("allow_from any\nallow_origins https://app.example.com")) +
@@ -30,6 +30,7 @@ func TestGuards(t *testing.T) {
 			{"X-Forwarded-For", "10.0.0.1, 203.0.113.7"},
 			{"X-Forwarded-For", "10.0.0.1", "X-Forwarded-For", "2001:db8::1"},
 			{"X-Forwarded-For", "203.0.113.7", "Connection", "X-Forwarded-For"},
+			{"X-Real-IP", "203.0.113.7"},
 			{"Forwarded", "for=203.0.113.7"},
 			{"Sec-Fetch-Site", "cross-site"},
 			{"Origin", "https://app.example.com"},
@@ -89,6 +90,27 @@ func TestStamps(t *testing.T) {
 		contains(t, c.want(200, "/keep", "Authorization", "mine").Body, "Authorization: mine")
 		contains(t, c.want(200, "/keep").Body, token)
 		lacks(t, c.want(200, "/optional", "Authorization", "mine").Body, "Authorization")
+	})
+}
+
+func TestRedirectDoesNotShowAQueryStamp(t *testing.T) {
+	bothModes(t, func(t *testing.T, m mode) {
+		api := serve(t, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Link", "</dir?"+r.URL.RawQuery+"&page=2>; rel=next")
+			http.Redirect(w, r, "/dir/?"+r.URL.RawQuery, http.StatusMovedPermanently)
+		})
+		c := start(t, "", m.route("", "source static canary\nquery key", api.URL))
+		header := c.want(301, "/dir?a=1").Header
+		equal(t, "Link", header.Get("Link"), "</dir?a=1&page=2>; rel=next")
+		lacks(t, fmt.Sprint(header), "canary")
+	})
+}
+
+func TestErrorRouteCanSendTheBodyElsewhere(t *testing.T) {
+	bothModes(t, func(t *testing.T, m mode) {
+		backup := serve(t, harness.Digest)
+		c := start(t, "", m.route("", "source static t1", harness.FreeAddress())+block("handle_errors", "reverse_proxy "+backup.URL))
+		equal(t, "body", harness.Send(http.MethodPost, c.URL, strings.NewReader("body")).Body, sum([]byte("body")))
 	})
 }
 

@@ -44,7 +44,7 @@ func TestTransportKeepsTheHTTPTransportsOptions(t *testing.T) {
 	trust := block("http", "tls_trust_pool file "+c.write("ca.pem", certificateOf(secure)))
 	c.start(named("source static t1"),
 		block("handle /tls", transport.route("api", trust, secure.URL, "health_uri /"))+
-			block("handle /proxy", transport.route("api", block("http", "proxy_protocol v2"), proxied.URL)))
+			block("handle /proxy", transport.route("api", block("http", "proxy_protocol v2", "network_proxy none"), proxied.URL)))
 	equal(t, "over TLS", c.want(200, "/tls").Body, "HTTP/2.0 "+secure.Listener.Addr().String()+" t1")
 	equal(t, "with the PROXY protocol", c.want(200, "/proxy").Body, "t1")
 }

@@ -67,8 +67,9 @@ func (t *Table) Strike(key Key, now time.Time, l Limits) {
 	if t.paths == nil {
 		t.paths = make(map[Key]period)
 	}
-	if p, known := t.paths[key]; known || len(t.paths) < maxPaths {
-		t.paths[key] = p.next(now, l)
+	last, known := t.paths[key]
+	if known || len(t.paths) < maxPaths {
+		t.paths[key] = last.next(now, l)
 	}
 
 	cooling := 0
@@ -80,13 +81,17 @@ func (t *Table) Strike(key Key, now time.Time, l Limits) {
 	if forgotten(key, t.all) {
 		t.all = period{}
 	}
-	if cooling >= manyPaths || len(t.paths) == maxPaths || t.all.recent(now) {
+	if cooling >= manyPaths || len(t.paths) == maxPaths || !known && t.all.recent(now) {
 		t.all = t.all.next(now, l)
 	}
 }
 
 // Clear ends the cooldown at key, and the shared one: a new credential helped.
+// At a path that asked for none it proves nothing, since the fetch may have
+// been what killed the old one.
 func (t *Table) Clear(key Key) {
-	delete(t.paths, key)
-	t.all = period{}
+	if _, known := t.paths[key]; known {
+		delete(t.paths, key)
+		t.all = period{}
+	}
 }

@@ -53,8 +53,8 @@ func New(from, origins []string) (Guard, error) {
 
 // Caller is what the guard needs of a request as it came in.
 type Caller struct {
-	forwardedFor      []string
-	origin, fetchSite string
+	forwardedFor, realIP, forwarded string
+	origin, fetchSite               string
 
 	// host is needed only with an origin.
 	host string
@@ -63,7 +63,9 @@ type Caller struct {
 // CallerOf returns the caller of a request that no proxy has changed.
 func CallerOf(r *http.Request) Caller {
 	return Caller{
-		forwardedFor: r.Header["X-Forwarded-For"],
+		forwardedFor: strings.Join(r.Header["X-Forwarded-For"], ","),
+		realIP:       strings.Join(r.Header["X-Real-Ip"], ","),
+		forwarded:    strings.Join(r.Header["Forwarded"], ","),
 		origin:       strings.Join(r.Header["Origin"], ","),
 		fetchSite:    strings.Join(r.Header["Sec-Fetch-Site"], ","),
 		host:         r.Host,
@@ -75,9 +77,9 @@ func CallerOf(r *http.Request) Caller {
 // have removed the rest.
 func ProxiedCaller(repl *caddy.Replacer) Caller {
 	var c Caller
-	if list, _ := repl.GetString("http.request.header.X-Forwarded-For"); list != "" {
-		c.forwardedFor = []string{list}
-	}
+	c.forwardedFor, _ = repl.GetString("http.request.header.X-Forwarded-For")
+	c.realIP, _ = repl.GetString("http.request.header.X-Real-Ip")
+	c.forwarded, _ = repl.GetString("http.request.header.Forwarded")
 	c.fetchSite, _ = repl.GetString("http.request.header.Sec-Fetch-Site")
 	if c.origin, _ = repl.GetString("http.request.header.Origin"); c.origin != "" {
 		c.host, _ = repl.GetString("http.request.hostport")
@@ -132,30 +134,29 @@ func isPrivateRequest(r *http.Request, c Caller, client string) bool {
 	} else if addr := parseAddr(client); addr.IsValid() && !isPrivate(addr) {
 		return false
 	}
-	return allPrivate(c.forwardedFor) && allPrivate(r.Header["X-Real-Ip"]) && allPrivate(forwardedFor(r.Header["Forwarded"]))
+	return allPrivate(c.forwardedFor) && allPrivate(c.realIP) && allPrivate(forwardedFor(c.forwarded))
 }
 
-func allPrivate(lists []string) bool {
-	for _, list := range lists {
-		for item := range strings.SplitSeq(list, ",") {
-			if item = strings.TrimSpace(item); item != "" && !isPrivate(parseAddr(item)) {
-				return false
-			}
+func allPrivate(list string) bool {
+	for list != "" {
+		var item string
+		item, list, _ = strings.Cut(list, ",")
+		if item = strings.TrimSpace(item); item != "" && !isPrivate(parseAddr(item)) {
+			return false
 		}
 	}
 	return true
 }
 
-// forwardedFor returns the "for" parameters of Forwarded (RFC 7239).
-func forwardedFor(values []string) (nodes []string) {
-	for _, value := range values {
-		for pair := range strings.FieldsFuncSeq(value, func(c rune) bool { return c == ',' || c == ';' }) {
-			if name, node, _ := strings.Cut(strings.TrimSpace(pair), "="); strings.EqualFold(name, "for") {
-				nodes = append(nodes, strings.Trim(node, `"`))
-			}
+// forwardedFor lists the "for" parameters of Forwarded (RFC 7239).
+func forwardedFor(value string) string {
+	var nodes []string
+	for pair := range strings.FieldsFuncSeq(value, func(c rune) bool { return c == ',' || c == ';' }) {
+		if name, node, _ := strings.Cut(strings.TrimSpace(pair), "="); strings.EqualFold(name, "for") {
+			nodes = append(nodes, strings.Trim(node, `"`))
 		}
 	}
-	return nodes
+	return strings.Join(nodes, ",")
 }
 
 func isPrivate(addr netip.Addr) bool { return addr.IsLoopback() || addr.IsPrivate() }

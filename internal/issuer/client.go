@@ -11,9 +11,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
-	"net/url"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -26,10 +25,10 @@ import (
 
 // Client talks to one source's issuer.
 type Client struct {
-	tls      *tls.Config
-	proxy    string
-	logger   *zap.Logger
-	warnOnce sync.Once
+	tls    *tls.Config
+	proxy  string
+	logger *zap.Logger
+	warned atomic.Bool
 }
 
 // NewClient returns a client for the issuer at rawURL. It contacts nobody.
@@ -46,9 +45,7 @@ func (c *Client) With(ctx caddy.Context, conn Connection, rawURL string) (*Clien
 			return nil, fmt.Errorf("tls: %w", err)
 		}
 	}
-	if u, err := ParseURL(rawURL); err == nil {
-		client.warnIfPlain(u)
-	}
+	client.warned.Store(WarnIfPlain(client.logger, rawURL))
 	return client, nil
 }
 
@@ -61,15 +58,17 @@ func (c *Client) Subject() string {
 	return fmt.Sprint(leaf.Subject, leaf.DNSNames, leaf.URIs, leaf.EmailAddresses)
 }
 
-func (c *Client) warnIfPlain(u *url.URL) {
-	addr, _ := netip.ParseAddr(u.Hostname())
-	if u.Scheme == "https" || addr.IsLoopback() || strings.HasSuffix("."+u.Hostname(), ".localhost") {
-		return
+// WarnIfPlain warns of an issuer on plain HTTP off loopback, and reports whether it did.
+func WarnIfPlain(logger *zap.Logger, rawURL string) bool {
+	u, err := ParseURL(rawURL)
+	if err != nil || u.Scheme == "https" || strings.HasSuffix("."+u.Hostname(), ".localhost") {
+		return false
 	}
-	c.warnOnce.Do(func() {
-		c.logger.Warn("the issuer is on plain HTTP, so secrets and tokens cross the network unencrypted",
-			zap.String("issuer", u.Host))
-	})
+	if addr, _ := netip.ParseAddr(u.Hostname()); addr.IsLoopback() {
+		return false
+	}
+	logger.Warn("the issuer is on plain HTTP, so secrets and tokens cross the network unencrypted", zap.String("issuer", u.Host))
+	return true
 }
 
 // Do sends req once, and follows no redirect. Any answer is a success here;
@@ -83,7 +82,10 @@ func (c *Client) Do(ctx context.Context, r *secret.Resolver, req Request) (*Resp
 	if err != nil {
 		return nil, err
 	}
-	c.warnIfPlain(out.URL)
+	// A placeholder or discovery may have given the URL only now.
+	if !c.warned.Load() {
+		c.warned.Store(WarnIfPlain(c.logger, req.URL))
+	}
 
 	res := &Response{host: out.URL.Host, secrets: r, Input: tokenreader.Input{Sent: time.Now()}}
 	answer, err := transport.RoundTrip(out)

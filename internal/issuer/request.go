@@ -64,7 +64,7 @@ func Fill[M ~map[string][]string](r *secret.Resolver, fields M) M {
 	filled := make(M, len(fields))
 	for _, name := range slices.Sorted(maps.Keys(fields)) {
 		for _, value := range fields[name] {
-			filled[name] = append(filled[name], r.Field(value))
+			filled[name] = append(filled[name], r.Field(name, value))
 		}
 	}
 	return filled

@@ -79,6 +79,12 @@ func TestUnusableKeys(t *testing.T) {
 	}
 }
 
+func TestKeyTakenForAPathIsNotQuoted(t *testing.T) {
+	t.Setenv("KEY", "canary")
+	_, err := LoadKey(new(secret.Resolver), "{env.KEY}")
+	WantError(t, err, credential.NotConfigured, "{env.KEY}")
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add(JWT(`{"exp":1e99,"sub":"a","aud":["b"]}`))
 	f.Add(`{"kty":"OKP","crv":"Ed25519","x":"AA","d":"AA"}`)

@@ -73,6 +73,7 @@ func LoadCertificate(r *secret.Resolver, file string) (*x509.Certificate, error)
 // load returns a file's text and a name for errors. A placeholder may give the
 // text itself, which must not then be quoted as a path that does not exist.
 func load(r *secret.Resolver, file string) (text, name string, err error) {
+	const longestPath = 150
 	path := r.Text(file)
 	if r.Err() != nil {
 		return "", "", r.Err()
@@ -80,8 +81,11 @@ func load(r *secret.Resolver, file string) (text, name string, err error) {
 	if strings.Contains(path, "-----BEGIN") || strings.HasPrefix(strings.TrimSpace(path), "{") {
 		return path, "given inline", nil
 	}
-	text, err = secret.ReadText(path)
-	return text, path, err
+	if name = file; len(file) > longestPath {
+		name = "with a path so long that it may be the key itself"
+	}
+	text, err = secret.ReadText(path, name)
+	return text, name, err
 }
 
 func parseKey(text string) (*Key, error) {

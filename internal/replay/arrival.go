@@ -76,6 +76,9 @@ func (a *Arrival) Restore(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+// RestoreBody puts back a body of which nothing was read.
+func (a *Arrival) RestoreBody(r *http.Request) { r.Body = a.body }
+
 func setLines(header http.Header, lines []headerLine) {
 	clear(header)
 	for _, line := range lines {

@@ -72,13 +72,15 @@ func (b *Body) Commit() {
 	b.mu.Unlock()
 }
 
-// Release ends the current reader and frees what is kept.
-func (b *Body) Release() {
+// Release ends the current reader and frees what is kept. It reports whether
+// the stream is untouched.
+func (b *Body) Release() (untouched bool) {
 	b.mu.Lock()
+	defer b.mu.Unlock()
 	b.committed, b.current.closed = true, true
 	b.tidy()
 	b.changed.Broadcast()
-	b.mu.Unlock()
+	return b.received == 0 && !b.reading
 }
 
 // tidy frees the kept bytes once nobody can need them.

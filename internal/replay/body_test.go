@@ -78,7 +78,7 @@ func TestBudgetOverAllBodies(t *testing.T) {
 		if got, _ := io.ReadAll(reader); string(got) != "body" {
 			t.Errorf("got %q", got)
 		}
-		t.Cleanup(body.Release)
+		t.Cleanup(func() { body.Release() })
 		return body
 	}
 	first, second := keep(), keep()

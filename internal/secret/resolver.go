@@ -12,6 +12,7 @@ import (
 
 var (
 	placeholder        = regexp.MustCompile(`\{[^{}]+\}`)
+	secretName         = regexp.MustCompile(`(?i)pass|pw|secret|key|token|pin|auth|code`)
 	requestPlaceholder = regexp.MustCompile(`\{http\.[^{}\s"]+\}`)
 )
 
@@ -52,25 +53,29 @@ func (r *Resolver) Text(text string) string {
 // Secret is [Resolver.Text] for a value that must never be shown, as a whole
 // or by the parts that were filled in.
 func (r *Resolver) Secret(text string) string {
-	return r.Hide(r.Field(text))
+	return r.Field("secret", text)
 }
 
 // Field is [Resolver.Text] for a header or parameter that may or may not be a
-// secret. What was filled in counts as one, and so does all of a value that
-// is too long to be a plain word.
-func (r *Resolver) Field(text string) string {
-	const longestWord = 11
+// secret. What was filled in counts as one, and so does all of a value that is
+// named like one, or is too long to be a plain word.
+func (r *Resolver) Field(name, text string) string {
 	value := r.expand(text, func(_, value string) string { return r.Hide(value) })
-	if len(value) > longestWord {
+	r.suspect(name, value)
+	return value
+}
+
+func (r *Resolver) suspect(name, value string) {
+	const longestWord = 11
+	if len(value) > longestWord || secretName.MatchString(name) {
 		r.Hide(value)
 	}
-	return value
 }
 
 // URL is [Resolver.Text] for a URL. What is filled into the path or the query
 // is escaped, and counts as a secret.
 func (r *Resolver) URL(text string) string {
-	return r.expand(text, func(before, value string) string {
+	filled := r.expand(text, func(before, value string) string {
 		switch {
 		case strings.Contains(before, "?"):
 			return url.QueryEscape(r.Hide(value))
@@ -79,6 +84,12 @@ func (r *Resolver) URL(text string) string {
 		}
 		return value
 	})
+	_, query, _ := strings.Cut(filled, "?")
+	for param := range strings.SplitSeq(query, "&") {
+		name, value, _ := strings.Cut(param, "=")
+		r.suspect(name, value)
+	}
+	return filled
 }
 
 // Hide marks value as a secret, and returns it.
@@ -138,7 +149,7 @@ func readEnv(name string) (string, error) {
 }
 
 func readValue(path string) (string, error) {
-	value, err := ReadText(path)
+	value, err := ReadText(path, path)
 	if strings.Contains(value, "\n") && !strings.HasPrefix(value, "-----BEGIN") {
 		return "", credential.Errorf(credential.Unavailable, "file %s has more than one line", path).
 			WithHint("leave only the value in the file")

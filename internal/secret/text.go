@@ -40,20 +40,21 @@ func ReadAll(r io.Reader) ([]byte, error) {
 }
 
 // ReadFile returns a file's bytes. A missing file is not configured; an empty
-// one is unavailable, since it may be half written.
-func ReadFile(path string) ([]byte, error) {
+// one is unavailable, since it may be half written. Errors call it name, which
+// is its path as configured: a placeholder may give a secret by mistake.
+func ReadFile(path, name string) ([]byte, error) {
 	data, err := readFile(path)
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err // the path is named below
 	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, credential.Errorf(credential.NotConfigured, "file %s does not exist", path).
+		return nil, credential.Errorf(credential.NotConfigured, "file %s does not exist", name).
 			WithHint("create the file, or correct its path")
 	case err != nil:
-		return nil, credential.Errorf(credential.Unavailable, "file %s: %w", path, err)
+		return nil, credential.Errorf(credential.Unavailable, "file %s: %w", name, err)
 	case len(bytes.Trim(data, " \t\r\n\x00\ufeff\xff\xfe")) == 0:
-		return nil, credential.Errorf(credential.Unavailable, "file %s is empty", path)
+		return nil, credential.Errorf(credential.Unavailable, "file %s is empty", name)
 	}
 	return data, nil
 }
@@ -72,14 +73,14 @@ func readFile(path string) ([]byte, error) {
 }
 
 // ReadText is [ReadFile] followed by [Decode].
-func ReadText(path string) (string, error) {
-	data, err := ReadFile(path)
+func ReadText(path, name string) (string, error) {
+	data, err := ReadFile(path, name)
 	if err != nil {
 		return "", err
 	}
 	text, err := Decode(data)
 	if err != nil {
-		return "", credential.Errorf(credential.Unavailable, "file %s: %w", path, err)
+		return "", credential.Errorf(credential.Unavailable, "file %s: %w", name, err)
 	}
 	return text, nil
 }

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -26,6 +27,8 @@ var unstampable = []string{
 // Form says where a token goes on a request.
 type Form struct {
 	Fields []Field
+
+	inURL *regexp.Regexp // finds the query parameter, if there is one
 }
 
 // Field is a header or a query parameter.
@@ -48,6 +51,7 @@ func NewForm(headers http.Header, basic *string, query string) (*Form, error) {
 		form.Fields = append(form.Fields, Field{Name: "Authorization", basic: true, templates: []string{*basic}, HasToken: true})
 	}
 	if query != "" {
+		form.inURL = regexp.MustCompile(`([?&])` + regexp.QuoteMeta(url.QueryEscape(query)) + `=[^&#>"\s]*&?`)
 		form.Fields = append(form.Fields, Field{Name: query, InQuery: true, templates: []string{"{token}"}, HasToken: true})
 	}
 	if form.Fields == nil {
@@ -149,6 +153,19 @@ func (form *Form) Shield(header http.Header) {
 			})
 			listed = []string{strings.Join(others, ",")}
 			header["Connection"] = listed
+		}
+	}
+}
+
+// Conceal takes the query parameter out of the URLs in a response's header:
+// redirects and links to a next page repeat the query.
+func (form *Form) Conceal(header http.Header) {
+	if form.inURL == nil {
+		return
+	}
+	for _, field := range []string{"Location", "Content-Location", "Link", "Refresh"} {
+		for i, value := range header[field] {
+			header[field][i] = form.inURL.ReplaceAllString(value, "$1")
 		}
 	}
 }

@@ -26,6 +26,7 @@ type memory struct {
 	last     Record    // the newest known here, written or not
 	seen     time.Time // FetchedAt of the last one read or written
 	retired  []string  // digests of the last refresh tokens that were replaced here
+	lost     bool      // the storage lacks the last refresh token
 	failures int       // exchanges that failed in a row
 }
 
@@ -106,6 +107,35 @@ func (k *Keeper) Login(c credential.Credential) {
 	k.login = &c
 }
 
+// HasLogin reports whether a login waits to be written.
+func (k *Keeper) HasLogin() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.login != nil
+}
+
+// Sync writes the refresh token that is known here to s, if s lacks it.
+func (k *Keeper) Sync(ctx context.Context, s *Store) error {
+	known := func() memory {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		return k.memory
+	}
+	m := known()
+	if m.last.RefreshToken == "" {
+		return nil
+	}
+	if stored, err := s.Load(ctx, m.id); err != nil || !m.ahead(stored) {
+		return err
+	}
+	return s.edit(ctx, m.id, func(stored Record) error {
+		if now := known(); now.id == m.id && now.ahead(stored) {
+			return s.save(ctx, m.id, now.last)
+		}
+		return nil
+	})
+}
+
 // Changed reports whether someone else has written the record.
 func (k *Keeper) Changed(ctx context.Context, s *Store, id string) bool {
 	stored, err := s.Load(ctx, id)
@@ -123,38 +153,30 @@ func (k *Keeper) Forget(ctx context.Context, s *Store, id string) error {
 		return nil
 	}
 
-	held, err := s.lock(ctx, id, func() error { return nil })
-	if err != nil {
-		return err
-	}
-	defer held.release()
-	stored, err := s.Load(ctx, id)
-	if err == nil && stored.RefreshToken != "" {
-		// Writing it back beside another's exchange would undo that.
-		if err = held.claim(ctx); err == nil {
-			stored, err = s.Load(ctx, id)
+	return s.edit(ctx, id, func(stored Record) error {
+		if stored.RefreshToken == "" && len(stored.Spent) == 0 {
+			return s.remove(ctx, recordName(id))
 		}
+		return s.save(ctx, id, stored.with(credential.Credential{}, time.Time{}))
+	})
+}
+
+// ahead reports whether the storage has lost a refresh token that is known here.
+func (m *memory) ahead(stored Record) bool {
+	if m.last.RefreshToken == "" || stored.RefreshToken == m.last.RefreshToken {
+		return false
 	}
-	switch {
-	case err != nil:
-		return err
-	case stored.RefreshToken == "" && len(stored.Spent) == 0:
-		return s.remove(ctx, recordName(id))
-	}
-	return s.save(ctx, id, stored.with(credential.Credential{}, time.Time{}))
+	missing := stored.RefreshToken == "" && stored.FetchedAt.IsZero()
+	return missing || slices.Contains(m.retired, secret.Digest(stored.RefreshToken)) && !stored.FetchedAt.After(m.last.FetchedAt)
 }
 
 // learn takes in what the storage holds, and reports whether it is news.
 func (m *memory) learn(stored Record) (news bool) {
-	if slices.Contains(m.retired, secret.Digest(stored.RefreshToken)) && stored.RefreshToken != m.last.RefreshToken &&
-		!stored.FetchedAt.After(m.last.FetchedAt) {
-		return false // the storage has lost a write
-	}
-	if stored.RefreshToken == "" && stored.FetchedAt.IsZero() {
-		return false // or all of them; what is in memory still holds
-	}
 	news = !stored.FetchedAt.Equal(m.seen)
 	m.seen = stored.FetchedAt
+	if m.lost = m.ahead(stored); m.lost {
+		return false
+	}
 	m.advance(stored)
 	return news
 }

@@ -82,6 +82,26 @@ func (s *Store) lock(ctx context.Context, id string, watch func() error) (*lock,
 	return nil, err
 }
 
+// edit calls change with the record, under its lock.
+func (s *Store) edit(ctx context.Context, id string, change func(Record) error) error {
+	held, err := s.lock(ctx, id, func() error { return nil })
+	if err != nil {
+		return err
+	}
+	defer held.release()
+	stored, err := s.Load(ctx, id)
+	if err == nil && stored.RefreshToken != "" {
+		// Writing beside another's exchange would undo that.
+		if err = held.claim(ctx); err == nil {
+			stored, err = s.Load(ctx, id)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return change(stored)
+}
+
 func (l *lock) release() {
 	if l.claimID != nil {
 		// A claim that stays behind costs the next holder a wait.

@@ -107,7 +107,7 @@ func (r renewal) acquire(ctx context.Context) (*lock, error) {
 		if err != nil {
 			return nil, err
 		}
-		if err = r.read(ctx); err == nil && (r.refreshToken() != "" || r.hasLogin()) {
+		if err = r.read(ctx); err == nil && (r.refreshToken() != "" || r.HasLogin()) {
 			if err = held.claim(ctx); err == nil {
 				err = r.read(ctx)
 			}
@@ -129,12 +129,6 @@ func (r renewal) current() Record {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.last
-}
-
-func (r renewal) hasLogin() bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.login != nil
 }
 
 // withoutStorage gets a credential, if that can be done without spending.
@@ -215,8 +209,10 @@ func (r renewal) fetch(ctx context.Context, refreshToken string) (Record, error)
 // fails for a refresh token that was exchanged, it goes on in the background
 // under the lock, since the stored one must not be spent again.
 func (r renewal) write(ctx context.Context, held *lock, before Record) {
-	next := r.current()
-	sameChain := next.RefreshToken == before.RefreshToken && len(next.Spent) == len(before.Spent)
+	r.mu.Lock()
+	next, lost := r.last, r.lost
+	r.mu.Unlock()
+	sameChain := !lost && next.RefreshToken == before.RefreshToken && len(next.Spent) == len(before.Spent)
 	if sameChain && next.FetchedAt.Equal(before.FetchedAt) {
 		r.Report(nil)
 		held.release()

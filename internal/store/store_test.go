@@ -130,6 +130,21 @@ func TestMemoryOutlivesALostRecord(t *testing.T) {
 	})
 }
 
+func TestLostWriteIsMendedEvenIfTheFetchFails(t *testing.T) {
+	withStore(t, func(t *testing.T, storage *storetest.Memory, s *Store) {
+		issuer, k, ctx := new(rotating), new(Keeper), t.Context()
+		_, _ = k.Renew(ctx, issuer.job(s, true))
+		backup, _ := storage.Load(ctx, recordName("id"))
+		_, _ = k.Renew(ctx, issuer.job(s, true))
+		_ = storage.Store(ctx, recordName("id"), backup)
+		issuer.fail = errors.New("down")
+		_, _ = k.Renew(ctx, issuer.job(s, true))
+		if stored, _ := s.Load(ctx, "id"); stored.RefreshToken != "r2" || k.Changed(ctx, s, "id") {
+			t.Errorf("the storage has %s", stored.RefreshToken)
+		}
+	})
+}
+
 func TestRepeatableGrantDoesWithoutItsRefreshToken(t *testing.T) {
 	withStore(t, func(t *testing.T, storage *storetest.Memory, s *Store) {
 		issuer, k := new(rotating), new(Keeper)

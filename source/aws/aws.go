@@ -68,6 +68,12 @@ func (s *Source) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	)
 }
 
+// Provision warns of an endpoint on plain HTTP.
+func (s *Source) Provision(ctx caddy.Context) error {
+	issuer.WarnIfPlain(ctx.Logger(), new(secret.Resolver).URL(s.STSEndpoint))
+	return nil
+}
+
 // Validate checks the config.
 func (s *Source) Validate() error {
 	if s.RoleARN == "" && (s.ExternalID != "" || s.SessionName != "" || s.Duration != 0) {
@@ -109,6 +115,7 @@ var (
 	_ credential.Source     = (*Source)(nil)
 	_ credential.Describer  = (*Source)(nil)
 	_ credential.Identifier = (*Source)(nil)
+	_ caddy.Provisioner     = (*Source)(nil)
 	_ caddy.Validator       = (*Source)(nil)
 	_ caddyfile.Unmarshaler = (*Source)(nil)
 )

@@ -96,11 +96,15 @@ func (s *Source) Fetch(ctx context.Context, req credential.Request) (credential.
 
 func (s *Source) resolve(r *secret.Resolver) command.Command {
 	cmd := command.Command{Name: s.Command, Argv: []string{r.Text(s.Command)}}
+	var flag string
 	for _, arg := range s.Args {
-		cmd.Argv = append(cmd.Argv, r.Field(arg))
+		cmd.Argv = append(cmd.Argv, r.Field(flag, arg))
+		if flag = ""; strings.HasPrefix(arg, "-") {
+			flag = arg
+		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Env)) {
-		cmd.Env = append(cmd.Env, name+"="+r.Field(s.Env[name]))
+		cmd.Env = append(cmd.Env, name+"="+r.Field(name, s.Env[name]))
 	}
 	return cmd
 }

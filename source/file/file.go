@@ -85,7 +85,7 @@ func (s *Source) Fetch(context.Context, credential.Request) (credential.Credenti
 	}
 	c, err := tokenreader.Read(s.Locations, in)
 	if err != nil {
-		return credential.Credential{}, credential.Errorf(credential.Unavailable, "file %s: %w", path, err).
+		return credential.Credential{}, credential.Errorf(credential.Unavailable, "file %s: %w", s.Path, err).
 			WithHint(credential.AsError(err).Hint)
 	}
 	c.RefreshToken = "" // the writer's own business
@@ -97,7 +97,7 @@ func (s *Source) read() (path string, data []byte, err error) {
 	if path = r.Text(s.Path); r.Err() != nil {
 		return "", nil, r.Err()
 	}
-	data, err = secret.ReadFile(path)
+	data, err = secret.ReadFile(path, s.Path)
 	return path, data, err
 }
 

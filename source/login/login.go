@@ -56,8 +56,8 @@ func (s *Source) Provision(ctx caddy.Context) (err error) {
 
 // Validate checks the config.
 func (s *Source) Validate() error {
-	if s.uses("refresh_token") || s.uses("token") {
-		return errors.New("{refresh_token} and {token} have a value only inside refresh")
+	if s.uses("refresh_token") {
+		return errors.New("{refresh_token} has a value only inside refresh")
 	}
 	if s.Refresh != nil {
 		if err := s.Refresh.check(); err != nil {

@@ -78,6 +78,17 @@ func TestRefresh(t *testing.T) {
 	}
 }
 
+func TestLiteralSecretsAreRedactedToo(t *testing.T) {
+	at := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		http.Error(w, fmt.Sprintf(`{"message":%q}`, r.URL.RawQuery+string(body)), http.StatusBadRequest)
+	})
+	for _, config := range []string{"login %s {;form password canary;}", "login %s {;json `{\"pin\":\"canary\"}`;}", "login %s/?key=canary"} {
+		_, err := Load[*Source](t, config, at).Fetch(t.Context(), credential.Request{})
+		WantError(t, err, credential.Refused, "REDACTED")
+	}
+}
+
 func TestCookieFromARedirect(t *testing.T) {
 	at := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Set-Cookie", "session=t1")

@@ -113,7 +113,7 @@ func (q *Request) fill(r *secret.Resolver) (issuer.Request, error) {
 	}
 	if q.BasicUser+q.BasicPassword != "" {
 		// With no password, the user is an API key.
-		req.Header.Set("Authorization", issuer.Basic(r, r.Field(q.BasicUser), r.Secret(q.BasicPassword)))
+		req.Header.Set("Authorization", issuer.Basic(r, r.Field("", q.BasicUser), r.Secret(q.BasicPassword)))
 	}
 	switch {
 	case q.JSON != "":
@@ -127,10 +127,12 @@ func (q *Request) fill(r *secret.Resolver) (issuer.Request, error) {
 // fillJSON rewrites only the strings of a valid document, so that order and
 // numbers arrive as written.
 func fillJSON(r *secret.Resolver, document string) string {
+	var name string // the string before
 	return jsonString.ReplaceAllStringFunc(document, func(literal string) string {
 		var text string
-		_ = json.Unmarshal([]byte(literal), &text) // the document is valid
-		filled, _ := json.Marshal(r.Field(text))   // a string always encodes
+		_ = json.Unmarshal([]byte(literal), &text)     // the document is valid
+		filled, _ := json.Marshal(r.Field(name, text)) // a string always encodes
+		name = text
 		return string(filled)
 	})
 }

@@ -23,6 +23,8 @@ func (v *resolved) explain(err *credential.Error, res *issuer.Response, refreshi
 	}
 	if err.Kind == credential.Refused {
 		err.Hint = cmp.Or(err.Hint, v.hint(res))
+		// Not every issuer says invalid_grant, and trying the grant costs little.
+		err.LoginRequired = refreshing && !v.source.Traits().Personal && code != "invalid_client"
 	}
 	return err
 }

@@ -83,7 +83,7 @@ func (v *resolved) grantForm(at *endpoints) (url.Values, error) {
 		}
 		if v.key.Account != "" {
 			// To Google, sub is a user to impersonate, and scope is only a claim.
-			claims["sub"] = v.username
+			claims["sub"], claims["aud"] = v.username, at.token
 			form.Del("scope")
 		}
 		maps.Copy(claims, v.claims)

@@ -158,6 +158,15 @@ func TestOnlyADeadRefreshTokenNeedsALogin(t *testing.T) {
 	}
 }
 
+func TestAnyRefusedRefreshFallsBackToARepeatableGrant(t *testing.T) {
+	at := serve(t, func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, `{"error":"invalid_request"}`, http.StatusBadRequest)
+	})
+	if err := fetch(t, Load[*Source](t, "oauth2 {;token_url %s;"+client+"}", at), "r1"); !credential.AsError(err).LoginRequired {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestDiscovery(t *testing.T) {
 	tokenURL, _ := record(t)
 	var lookups atomic.Int64
