@@ -1,0 +1,117 @@
+package caddytest
+
+import (
+	"crypto/rand"
+	"crypto/rsa"
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+)
+
+// example is a fenced block of the docs.
+type example struct{ file, heading, language, text string }
+
+var headingOrBlock = regexp.MustCompile("(?ms)^#+ ([^\n]+)$|^```(\\w+)\n(.*?)^```$")
+
+func read(t *testing.T, path string) string {
+	data, err := os.ReadFile(path)
+	must(t, err)
+	return string(data)
+}
+
+func pages() []string {
+	top, _ := filepath.Glob("../*.md")
+	docs, _ := filepath.Glob("../docs/*.md")
+	return append(top, docs...)
+}
+
+func examples(t *testing.T, language string, files ...string) (all []example) {
+	for _, file := range files {
+		var heading string
+		for _, match := range headingOrBlock.FindAllStringSubmatch(read(t, file), -1) {
+			if match[1] != "" {
+				heading = match[1]
+			} else if match[2] == language {
+				all = append(all, example{filepath.Base(file), heading, language, match[3]})
+			}
+		}
+	}
+	if len(all) == 0 {
+		t.Fatalf("no %s in %v", language, files)
+	}
+	return all
+}
+
+var rsaKey = sync.OnceValue(func() *rsa.PrivateKey {
+	key, _ := rsa.GenerateKey(rand.Reader, 2048)
+	return key
+})
+
+// docsCaddy has the variables and files that the docs name. The returned
+// function points a text at those files.
+func docsCaddy(t *testing.T) (*caddy, func(string) string) {
+	c := newCaddy(t, "CLIENT_ID=gateway", "CLIENT_SECRET=secret", "TENANT_ID=tenant", "INSTALLATION_ID=42", "STORAGE_KEY=key")
+	id := newIdentity(t, rsaKey())
+	account, _ := json.Marshal(map[string]string{"client_email": "robot@example.com", "private_key": id.keyPEM})
+	for name, content := range map[string]string{
+		"key.pem": id.keyPEM, "cert.pem": id.certPEM, "ca.pem": id.certPEM,
+		"service-account.json": string(account), "azure-identity-token": "federated",
+	} {
+		c.write(name, content)
+	}
+	return c, strings.NewReplacer("/etc/caddy", c.Dir, "/var/run/secrets/azure/tokens", c.Dir).Replace
+}
+
+func TestEveryConfigInTheDocsLoads(t *testing.T) {
+	t.Parallel()
+	c, localize := docsCaddy(t)
+	validate := func(where, name, config string) {
+		if out, err := c.Command("validate", "--config", c.write(name, localize(config))).CombinedOutput(); err != nil {
+			t.Errorf("%s: %v\n%s", where, err, out)
+		}
+	}
+	validate("the example", "Caddyfile", read(t, "../Caddyfile.example"))
+	for _, e := range examples(t, "json", pages()...) {
+		validate(e.file, "config.json", e.text)
+	}
+	for _, e := range examples(t, "caddyfile", pages()...) {
+		config := e.text
+		if strings.HasPrefix(config, "source") {
+			config = block("upstream_auth", config)
+		}
+		if !strings.HasPrefix(config, "{") && !strings.HasPrefix(config, "http://") {
+			config = c.Caddyfile(named("source static a")+block("upstream_auth", block("credential other", "source static b")), config)
+		}
+		validate(e.file+": "+e.heading, "Caddyfile", config)
+	}
+}
+
+func TestDocsQuoteWhatIsTrue(t *testing.T) {
+	t.Parallel()
+	contains(t, read(t, "../credential/example_test.go"), examples(t, "go", "../docs/custom-source.md")[0].text)
+
+	modules, err := newCaddy(t).Command("list-modules").Output()
+	must(t, err)
+	listed := strings.Join(regexp.MustCompile(`.*upstream_auth.*\n`).FindAllString(string(modules), -1), "")
+	contains(t, examples(t, "console", "../xcaddy.md")[0].text, listed)
+}
+
+func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
+	t.Parallel()
+	for _, page := range pages() {
+		for _, link := range regexp.MustCompile(`\]\(([^)#]*)#?([^)]*)\)`).FindAllStringSubmatch(read(t, page), -1) {
+			target := page
+			if link[1] != "" {
+				target = filepath.Join(filepath.Dir(page), link[1])
+			}
+			content := strings.ToLower(strings.ReplaceAll(read(t, target), " ", "-"))
+			if link[2] != "" && !strings.Contains(content, "#-"+link[2]+"\n") {
+				t.Errorf("%s: no heading for %s", page, link[0])
+			}
+		}
+	}
+}
