@@ -76,6 +76,7 @@ func (res *Response) Err() *credential.Error {
 	case status == http.StatusNotFound, status == http.StatusMethodNotAllowed:
 		return res.failure(credential.Refused).WithHint("check the path of the source's URL")
 	case status/100 != 4, status == http.StatusRequestTimeout, status == http.StatusTooManyRequests,
+		status == http.StatusGone, // Azure's metadata service, during an update
 		slices.Contains(transientCodes, res.Code()):
 		return res.failure(credential.Unavailable)
 	}

@@ -53,12 +53,12 @@ func TestKeysInEveryForm(t *testing.T) {
 		for _, file := range files {
 			key, err := LoadKey(new(secret.Resolver), file)
 			Must(t, err)
-			token, err := key.Sign(map[string]string{"iss": "me"})
+			token, err := key.Sign(map[string]string{"iss": "me", "iat": "-10s", "exp": "1m"})
 			Must(t, err)
 			parsed, err := jwt.ParseSigned(token, []jose.SignatureAlgorithm{tt.alg})
 			Must(t, err)
 			var claims jwt.Claims
-			if err := parsed.Claims(tt.public, &claims); err != nil || claims.Issuer != "me" || parsed.Headers[0].KeyID != tt.id {
+			if err := parsed.Claims(tt.public, &claims); err != nil || claims.Issuer != "me" || *claims.Expiry-*claims.NotBefore != 70 || parsed.Headers[0].KeyID != tt.id {
 				t.Errorf("%s: got %+v, %v", tt.alg, claims, err)
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"crypto/sha1" //nolint:gosec // x5t is defined as SHA-1, and only names a certificate
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"time"
 
@@ -20,14 +21,29 @@ const (
 	validity = 5 * time.Minute
 )
 
-// CheckClaims refuses the claims that [Key.Sign] sets anew each time.
-func CheckClaims(claims map[string]string) error {
-	for _, name := range []string{"iat", "nbf", "exp", "jti"} {
-		if _, ok := claims[name]; ok {
-			return fmt.Errorf("claim %s is set at each fetch; leave it out", name)
+// times returns the claims that are times, as offsets from now. A configured
+// one is a duration, for issuers that allow less than the defaults.
+func times(claims map[string]string) (map[string]time.Duration, error) {
+	offsets := map[string]time.Duration{"iat": -backdate, "exp": validity}
+	for _, name := range []string{"iat", "exp"} {
+		if text, ok := claims[name]; ok {
+			var err error
+			if offsets[name], err = time.ParseDuration(text); err != nil {
+				return nil, fmt.Errorf("claim %s is set at each fetch; give it as a duration from then, such as -10s or 1m", name)
+			}
 		}
 	}
-	return nil
+	offsets["nbf"] = offsets["iat"]
+	return offsets, nil
+}
+
+// CheckClaims refuses what [Key.Sign] cannot take.
+func CheckClaims(claims map[string]string) error {
+	if claims["nbf"]+claims["jti"] != "" {
+		return errors.New("the claims nbf and jti are set at each fetch; leave them out")
+	}
+	_, err := times(claims)
+	return err
 }
 
 // Sign returns a new JWT, with its own jti. Empty claims are left out.
@@ -46,13 +62,19 @@ func (k *Key) Sign(claims map[string]string) (string, error) {
 		return "", fmt.Errorf("signing a JWT with %s: %w", k.signing.Algorithm, err)
 	}
 
-	now := time.Now()
-	issued := now.Add(-backdate).Unix()
-	payload := map[string]any{"iat": issued, "nbf": issued, "exp": now.Add(validity).Unix(), "jti": rand.Text()}
+	offsets, err := times(claims)
+	if err != nil {
+		return "", err
+	}
+	payload := map[string]any{"jti": rand.Text()}
 	for name, value := range claims {
 		if value != "" {
 			payload[name] = value
 		}
+	}
+	now := time.Now()
+	for name, offset := range offsets {
+		payload[name] = now.Add(offset).Unix()
 	}
 	return jwt.Signed(signer).Claims(payload).Serialize()
 }

@@ -15,7 +15,7 @@ type Scope struct{ Service, Region string }
 var (
 	regionName = regexp.MustCompile(`^[a-z]{2,4}(-[a-z]+)+-\d+$`)
 
-	domains = []string{".amazonaws.com", ".amazonaws.com.cn", ".amazonaws.eu", ".api.aws", ".on.aws"}
+	domains = []string{".amazonaws.com", ".amazonaws.com.cn", ".amazonaws.eu", ".api.aws", ".on.aws", ".api.amazonwebservices.com.cn", ".api.amazonwebservices.eu"}
 
 	// These have no region in their host, and sign for us-east-1.
 	global = []string{"s3", "iam", "sts", "route53", "cloudfront"}
@@ -25,6 +25,8 @@ var (
 		"appsync-api": "appsync", "aps-workspaces": "aps", "email": "ses", "lambda-url": "lambda",
 		"bedrock-runtime": "bedrock", "bedrock-agent": "bedrock", "bedrock-agent-runtime": "bedrock",
 		"s3-accesspoint": "s3", "s3-control": "s3",
+		"neptune": "neptune-db", "aos": "es", "appstream2": "appstream", "cloudhsmv2": "cloudhsm",
+		"pinpoint": "mobiletargeting", "runtime-v2-lex": "lex", "bedrock-agentcore-control": "bedrock-agentcore",
 	}
 )
 
@@ -65,12 +67,12 @@ func scopeOf(host string) Scope {
 	case slices.Contains(global, last):
 		return Scope{last, "us-east-1"}
 	case regionName.MatchString(before): // OpenSearch, Neptune
-		return Scope{strings.Replace(last, "neptune", "neptune-db", 1), before}
+		return Scope{cmp.Or(signingNames[last], last), before}
 	}
 	return Scope{}
 }
 
 // IsS3 reports whether the service takes paths and bodies as S3 does.
 func (s Scope) IsS3() bool {
-	return slices.Contains([]string{"s3", "s3-object-lambda", "s3-outposts"}, s.Service)
+	return slices.Contains([]string{"s3", "s3-object-lambda", "s3-outposts", "s3express"}, s.Service)
 }

@@ -121,6 +121,8 @@ func TestInfer(t *testing.T) {
 		"bedrock-runtime.us-east-1.amazonaws.com":          "bedrock us-east-1",
 		"aps-workspaces.us-east-1.amazonaws.com":           "aps us-east-1",
 		"search-logs-abc.eu-central-1.es.amazonaws.com":    "es eu-central-1",
+		"logs.aos.us-east-1.on.aws":                        "es us-east-1",
+		"g-1.us-east-1.neptune-graph.amazonaws.com":        "neptune-graph us-east-1",
 		"abc.us-east-1.aoss.amazonaws.com":                 "aoss us-east-1",
 		"abc.lambda-url.us-east-1.on.aws":                  "lambda us-east-1",
 		"runtime.sagemaker.us-east-1.amazonaws.com":        "sagemaker us-east-1",

@@ -47,7 +47,7 @@ type Request struct {
 	// placeholder {jwt} gives: PEM, JWK or a Google service account.
 	JWTKey string `json:"jwt_key,omitempty"`
 
-	// That JWT's claims, besides iat, nbf, exp and jti.
+	// That JWT's claims. iat and exp are durations from now. Default: -1m and 5m.
 	JWTClaims map[string]string `json:"jwt_claims,omitempty"`
 
 	issuer.Connection

@@ -19,6 +19,7 @@ type endpoints struct {
 	audience string
 }
 
+// sameIssuer overlooks a trailing slash, which RFC 8414 would not.
 func sameIssuer(a, b string) bool { return strings.TrimSuffix(a, "/") == strings.TrimSuffix(b, "/") }
 
 func (v *resolved) endpoints(ctx context.Context) (*endpoints, error) {

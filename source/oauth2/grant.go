@@ -78,7 +78,7 @@ func (v *resolved) grantForm(at *endpoints) (url.Values, error) {
 		form.Set("subject_token_type", tokenType)
 	case grantJWT:
 		claims := map[string]string{
-			"iss": cmp.Or(v.key.Account, v.clientID), "sub": cmp.Or(v.username, v.clientID),
+			"iss": cmp.Or(v.key.Account, v.clientID), "sub": cmp.Or(v.username, v.clientID, v.claims["iss"]),
 			"aud": at.audience, "scope": form.Get("scope"),
 		}
 		if v.key.Account != "" {

@@ -87,7 +87,8 @@ type Source struct {
 	// The file of the key's certificate, whose thumbprint goes in assertions.
 	Certificate string `json:"certificate,omitempty"`
 
-	// Claims that add to or replace those of the signed assertion.
+	// Claims that add to or replace those of the signed assertion. iat and exp
+	// are durations from now. Default: -1m and 5m.
 	Claims map[string]string `json:"claims,omitempty"`
 
 	// The scopes to ask for.

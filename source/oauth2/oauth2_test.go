@@ -124,6 +124,7 @@ func TestFailures(t *testing.T) {
 		{400, `{"error":"invalid_scope","error_description":"canary+b\/c=! canary%2Bb%2Fc%3D%21"}`, credential.Refused, "REDACTED REDACTED"},
 		{404, `canary`, credential.Refused, "check the path"},
 		{408, ``, credential.Unavailable, "408"},
+		{410, ``, credential.Unavailable, "410"},
 		{429, `slow down`, credential.Unavailable, "429"},
 		{503, `<html>canary`, credential.Unavailable, "503"},
 	} {
