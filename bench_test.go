@@ -11,6 +11,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
 )
@@ -48,20 +49,29 @@ type nullTransport struct{ res http.Response }
 
 func (t *nullTransport) RoundTrip(*http.Request) (*http.Response, error) { return &t.res, nil }
 
+var respond = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
+	w.WriteHeader(http.StatusOK)
+	return nil
+})
+
 // freshPaths return a function that serves one small GET, as Caddy hands it over.
 var freshPaths = map[string]func(*lender, http.ResponseWriter, *http.Request) func(){
 	"refresher": func(l *lender, _ http.ResponseWriter, _ *http.Request) func() {
 		return func() { _, _, _ = l.entry.refresher.acquire(context.Background()) }
 	},
+	// Caddy's own way to set a constant header, for scale.
+	"request_header": func(_ *lender, w http.ResponseWriter, r *http.Request) func() {
+		h := headers.Handler{Request: &headers.HeaderOps{Set: http.Header{"Authorization": {"Bearer t1"}}}}
+		return func() {
+			_ = h.ServeHTTP(w, r, respond)
+			delete(r.Header, "Authorization")
+		}
+	},
 	"directive": func(l *lender, w http.ResponseWriter, r *http.Request) func() {
 		h := &Handler{lender: l}
-		next := caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
-			w.WriteHeader(http.StatusOK)
-			return nil
-		})
 		vars := l.newLoan(r.Context()).vars
 		return func() {
-			_ = h.ServeHTTP(w, r, next)
+			_ = h.ServeHTTP(w, r, respond)
 			delete(vars, loanVar)
 		}
 	},
@@ -95,7 +105,7 @@ func TestFreshPathTakesNoLockAndFewAllocations(t *testing.T) {
 // Run it with -cpu 1 for the cost of one request, and with more to see that
 // goroutines do not get in each other's way.
 func BenchmarkFresh(b *testing.B) {
-	for _, name := range []string{"refresher", "directive", "transport"} {
+	for _, name := range []string{"request_header", "refresher", "directive", "transport"} {
 		for _, goroutines := range []int{1, 16, 256} {
 			b.Run(fmt.Sprintf("%s/goroutines=%d", name, goroutines), func(b *testing.B) {
 				l := freshRoute(b)

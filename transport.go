@@ -154,7 +154,7 @@ type outgoing struct {
 func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, signing signing) (*http.Response, error) {
 	o := &outgoing{request: *req, url: *req.URL}
 	out := &o.request
-	out.URL, out.Header, out.Body, out.GetBody = &o.url, maps.Clone(req.Header), body, nil
+	out.URL, out.Header, out.Body, out.GetBody = &o.url, cloneHeader(req.Header), body, nil
 	if t.readsBody {
 		replay.AcceptReadable(out.Header)
 	}
@@ -179,6 +179,17 @@ func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, sign
 	}
 	sigv4.Scrub(res, sent.AWS.SessionToken)
 	return res, nil
+}
+
+// cloneHeader leaves room for a signature, since a map grows by copying again.
+func cloneHeader(header http.Header) http.Header {
+	const smallMap, stamps = 8, 3
+	if len(header) < smallMap-1 {
+		return maps.Clone(header)
+	}
+	clone := make(http.Header, len(header)+stamps)
+	maps.Copy(clone, header)
+	return clone
 }
 
 func (t *Transport) rejects(res *http.Response) bool {

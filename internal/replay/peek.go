@@ -58,7 +58,7 @@ func decompress(r io.Reader, encoding string) (io.ReadCloser, error) {
 // AcceptReadable narrows a request's Accept-Encoding to what [Peek] can read.
 func AcceptReadable(header http.Header) {
 	const field = "Accept-Encoding"
-	if len(header[field]) == 0 {
+	if offered := header[field]; len(offered) == 0 || len(offered) == 1 && offered[0] == "gzip" {
 		return
 	}
 	offers := slices.DeleteFunc(strings.Split(strings.Join(header[field], ","), ","), func(offer string) bool {

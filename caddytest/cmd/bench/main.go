@@ -18,7 +18,7 @@ import (
 var (
 	binary = flag.String("caddy", "../bin/testcaddy", "a Caddy with the plugin and the baseline")
 	only   = flag.String("only", "throughput,latency,scale,limits", "the parts to run")
-	rounds = flag.Int("rounds", 60, "rounds of the throughput part")
+	rounds = flag.Int("rounds", 150, "rounds of the throughput part")
 	plot   = flag.String("plot", "../docs/latency.svg", "where the latency part draws")
 )
 

@@ -1,0 +1,155 @@
+package sigv4
+
+import (
+	"net/http"
+	"net/url"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/aws/smithy-go/encoding/httpbinding"
+)
+
+// The forms in which the parts of a request are sent and signed.
+
+// A caller that signs with dummy keys may do so in the query.
+var presignParams = []string{
+	"X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-Security-Token",
+	"X-Amz-Signature", "X-Amz-SignedHeaders",
+}
+
+type pair struct{ name, value string }
+
+func sortPairs(pairs []pair) {
+	slices.SortFunc(pairs, func(a, b pair) int {
+		if a.name == b.name {
+			return strings.Compare(a.value, b.value)
+		}
+		return strings.Compare(a.name, b.name)
+	})
+}
+
+func appendAll(text []byte, parts ...string) []byte {
+	for _, part := range parts {
+		text = append(text, part...)
+	}
+	return text
+}
+
+func signedHeaders(headers []pair, req *http.Request) []pair {
+	headers = append(headers, pair{"host", req.Host})
+	if req.ContentLength > 0 {
+		headers = append(headers, pair{"content-length", strconv.FormatInt(req.ContentLength, 10)})
+	}
+	for field, values := range req.Header {
+		if isSigned(field) && len(values) > 0 {
+			value := squeeze(values[0])
+			for _, more := range values[1:] {
+				value += "," + squeeze(more)
+			}
+			headers = append(headers, pair{strings.ToLower(field), value})
+		}
+	}
+	sortPairs(headers)
+	return headers
+}
+
+func appendNames(text []byte, headers []pair) []byte {
+	text = append(text, headers[0].name...)
+	for _, h := range headers[1:] {
+		text = appendAll(text, ";", h.name)
+	}
+	return text
+}
+
+func squeeze(value string) string {
+	for strings.Contains(value, "  ") {
+		value = strings.ReplaceAll(value, "  ", " ")
+	}
+	return strings.Trim(value, " \t")
+}
+
+// appendQuery sorts a query that [prepareQuery] has encoded.
+func appendQuery(text []byte, query string) []byte {
+	if query == "" {
+		return text
+	}
+	params := make([]pair, 0, 8)
+	for param := range strings.SplitSeq(query, "&") {
+		name, value, _ := strings.Cut(param, "=")
+		params = append(params, pair{name, value})
+	}
+	sortPairs(params)
+	for _, p := range params {
+		text = appendAll(text, p.name, "=", p.value, "&")
+	}
+	return text[:len(text)-1]
+}
+
+// isSigned leaves out what a hop on the way, or HTTP/2, may change.
+func isSigned(field string) bool {
+	switch field {
+	case "Authorization", "User-Agent", "Via", "Forwarded", "Accept-Encoding", "Cookie", "Host",
+		"Connection", "Upgrade", "Te", "Expect", "Content-Length", "Transfer-Encoding",
+		"Traceparent", "Tracestate", "X-Amzn-Trace-Id":
+		return false
+	}
+	return !strings.HasPrefix(field, "X-Forwarded-")
+}
+
+// preparePath sets the path to send, and returns the one to sign.
+func preparePath(u *url.URL, keyPath bool) string {
+	if keyPath {
+		// S3 decodes the path to a key, and signs that, encoded once.
+		u.Path = "/" + strings.TrimPrefix(u.Path, "/")
+		u.RawPath = escape(u.Path, false)
+		return u.RawPath
+	}
+	sent := normalize(u.EscapedPath())
+	u.Path, _ = url.PathUnescape(sent) // EscapedPath is always well formed
+	u.RawPath = sent
+	return escape(sent, false)
+}
+
+func normalize(escaped string) string {
+	clean := path.Clean("/" + escaped)
+	if clean != "/" && strings.HasSuffix(escaped, "/") {
+		clean += "/"
+	}
+	return clean
+}
+
+// prepareQuery encodes each name and value as they are signed, and keeps their order.
+func prepareQuery(query string) string {
+	params := make([]string, 0, 8)
+	for param := range strings.SplitSeq(query, "&") {
+		name, value, hasValue := strings.Cut(param, "=")
+		if name = recode(name); param == "" || slices.Contains(presignParams, name) {
+			continue
+		}
+		if hasValue {
+			name += "=" + recode(value)
+		}
+		params = append(params, name)
+	}
+	return strings.Join(params, "&")
+}
+
+func recode(text string) string {
+	if decoded, err := url.QueryUnescape(text); err == nil {
+		text = decoded
+	}
+	return escape(text, true)
+}
+
+// escape spares most text the copy that the SDK makes.
+func escape(text string, slashes bool) string {
+	plain := func(c rune) bool {
+		return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '_' || c == '.' || c == '/' && !slashes
+	}
+	if strings.TrimLeftFunc(text, plain) == "" {
+		return text
+	}
+	return httpbinding.EscapePath(text, slashes)
+}
