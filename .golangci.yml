@@ -29,7 +29,7 @@ linters:
       - std-error-handling
     rules:
       # Tests start servers and programs of their own, on loopback.
-      - path: _test\.go$|^internal/(harness|idp)/|^cmd/(demo|bench|soak)/
+      - path: _test\.go$|^caddytest/
         linters: [gosec]
 
 formatters:

@@ -77,7 +77,7 @@ var freshPaths = map[string]func(*lender, http.ResponseWriter, *http.Request) fu
 	},
 	"transport": func(l *lender, _ http.ResponseWriter, r *http.Request) func() {
 		t := &Transport{Route: *l.route, pool: pool{fallback: l}, next: &nullTransport{http.Response{StatusCode: http.StatusOK}}}
-		return func() { _, _ = t.RoundTrip(r) } //nolint:bodyclose // it has none
+		return func() { _, _ = t.RoundTrip(r) }
 	},
 }
 

@@ -82,7 +82,7 @@ func (c *cluster) one() *caddy {
 func (c *cluster) chainLives(node *caddy) {
 	c.t.Helper()
 	node.refresh()
-	node.until(200, "/")
+	node.until(200)
 	equal(c.t, "refresh tokens refused", c.issuer.Refused(), 0)
 }
 
@@ -223,7 +223,7 @@ func TestClusterRetriesAFailedWrite(t *testing.T) {
 	go node.Reload(node.Caddyfile(node.global, node.site)) //nolint:errcheck // it waits for the write
 	time.Sleep(7 * time.Second)
 	c.fail("")
-	other.until(200, "/")
+	other.until(200)
 	c.chainLives(other)
 }
 
@@ -242,7 +242,7 @@ func TestClusterKeepsTheChainThroughNewSecrets(t *testing.T) {
 	// A new configured token replaces the chain, and the old config follows.
 	c.issuer.RevokeGrants()
 	node.reload(c.global(c.newRefreshToken()), node.site)
-	node.until(200, "/")
+	node.until(200)
 	c.chainLives(old)
 	c.chainLives(node)
 

@@ -214,7 +214,7 @@ func TestDeviceLogin(t *testing.T) {
 		return out
 	}
 	needsLogin := func() {
-		contains(t, c.until(503, "/").Header.Get("Proxy-Status"), "run: caddy upstream-auth login api")
+		contains(t, c.until(503).Header.Get("Proxy-Status"), "run: caddy upstream-auth login api")
 		contains(t, c.run(2, "status"), "login_required")
 	}
 
@@ -222,7 +222,7 @@ func TestDeviceLogin(t *testing.T) {
 	contains(t, login(false, 2), "access_denied")
 	contains(t, login(true, 0), "api is logged in")
 	c.want(200, "/")
-	other.until(200, "/")
+	other.until(200)
 	c.restart()
 	c.refresh()
 

@@ -66,7 +66,7 @@ func TestStaleTokenServesThroughAnOutage(t *testing.T) {
 				strict.Store(true)
 				contains(t, c.want(503, "/").Header.Get("Proxy-Status"), "the issuer")
 				issuer.Heal()
-				c.until(200, "/")
+				c.until(200)
 			})
 		}
 	})
@@ -98,12 +98,12 @@ func TestReloadsCostNoFetchAndRemovalStops(t *testing.T) {
 		for range 20 {
 			c.reload("", site)
 			harness.Client.CloseIdleConnections()
-			c.until(200, "/")
+			c.until(200)
 		}
 		if c.Reload(c.Caddyfile("", block("handle /x", m.route("nobody", "", api.URL))+block("handle", site))) == nil {
 			t.Error("a config with an unknown credential loaded")
 		}
-		c.until(200, "/")
+		c.until(200)
 		equal(t, "state after a failed reload", c.status().State, "fresh")
 		equal(t, "fetches", issuer.Fetches(), 1)
 
@@ -132,7 +132,7 @@ func TestFailedStartChangesNothing(t *testing.T) {
 	err := c.Reload(c.Caddyfile(global+block("upstream_auth", block("credential other", "source static {env.UNSET}", "start required")), site))
 	contains(t, fmt.Sprint(err), "credential other is required", "UNSET")
 	issuer.Revoke()
-	c.until(200, "/")
+	c.until(200)
 	equal(t, "fetches", issuer.Fetches(), 2)
 	equal(t, "credentials", len(c.statuses()), 1)
 }
@@ -184,7 +184,7 @@ func TestRotatedSecretNeedsNoReload(t *testing.T) {
 	contains(t, c.awaitState("failed").LastError.Message, "invalid_client")
 
 	c.write("secret", "\ufeff"+idp.ClientSecret+"\r\n")
-	c.until(200, "/")
+	c.until(200)
 	equal(t, "fetches", issuer.Fetches(), 2)
 }
 
@@ -214,5 +214,5 @@ func TestChainStaysWithTheSourceThatServed(t *testing.T) {
 
 	c.reload(named(chain, "failover"), c.site)
 	c.refresh()
-	contains(t, c.until(200, "/").Body, "last-resort")
+	contains(t, c.until(200).Body, "last-resort")
 }

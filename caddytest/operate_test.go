@@ -124,14 +124,14 @@ func TestMetricsEventsAndLogs(t *testing.T) {
 		issuer.Disturb(idp.Fault{Status: 500})
 		metric("fetches_total", `,result="success"`, 1)
 		c.awaitState("stale")
-		c.until(200, "/")
+		c.until(200)
 		for range 9 {
 			c.want(200, "/")
 		}
 		metric("requests_total", `,outcome="stale"`, 10)
 
 		issuer.Disturb(idp.Fault{Status: 401})
-		c.until(503, "/")
+		c.until(503)
 		c.want(503, "/")
 		metric("requests_total", `,outcome="failed"`, 2)
 		metric("fetches_total", `,result="refused"`, 1)

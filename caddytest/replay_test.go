@@ -178,13 +178,13 @@ func TestOtherStatusesNeedAMatch(t *testing.T) {
 	bothModes(t, func(t *testing.T, m mode) {
 		issuer := fosite(t, time.Hour)
 		api := serve(t, func(w http.ResponseWriter, r *http.Request) {
-			if issuer.Valid(harness.Bearer(r)) {
-				return
-			} else if r.URL.Query().Has("redirect") {
+			switch {
+			case issuer.Valid(harness.Bearer(r)):
+			case r.URL.RawQuery == "redirect":
 				http.Redirect(w, r, "/login", http.StatusFound)
-			} else if r.URL.Query().Has("arcgis") {
+			case r.URL.RawQuery == "arcgis":
 				w.WriteHeader(499)
-			} else {
+			default:
 				w.WriteHeader(http.StatusForbidden)
 			}
 		})
@@ -209,7 +209,7 @@ func TestReplayOffStillRenews(t *testing.T) {
 		issuer.Revoke()
 		c.want(401, "/")
 		equal(t, "attempts", api.Requests.Load(), 1)
-		c.until(200, "/")
+		c.until(200)
 	})
 }
 

@@ -153,10 +153,10 @@ func (c *caddy) want(status int, path string, headers ...string) harness.Respons
 }
 
 // until sends GETs until one has the status.
-func (c *caddy) until(status int, path string) (res harness.Response) {
+func (c *caddy) until(status int) (res harness.Response) {
 	c.t.Helper()
 	eventually(c.t, fmt.Sprint("status ", status), func() bool {
-		res = harness.Get(c.URL + path)
+		res = harness.Get(c.URL)
 		return res.Status == status
 	})
 	return res

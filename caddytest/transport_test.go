@@ -109,7 +109,7 @@ func TestOurAnswersDoNotCountAgainstTheUpstream(t *testing.T) {
 	c.want(403, "/", "Sec-Fetch-Site", "cross-site")
 	contains(t, c.want(503, "/").Body, "not configured")
 	c.write("token", "t1")
-	c.until(200, "/")
+	c.until(200)
 }
 
 func TestRejectionInTheBody(t *testing.T) {

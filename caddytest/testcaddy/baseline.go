@@ -50,3 +50,5 @@ func (b *baseline) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyh
 	token.SetAuthHeader(r)
 	return next.ServeHTTP(w, r)
 }
+
+var _ caddy.Provisioner = (*baseline)(nil)

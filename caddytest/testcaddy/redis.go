@@ -124,3 +124,5 @@ func (s *redisStorage) Unlock(_ context.Context, name string) error {
 	unlock.(func())()
 	return nil
 }
+
+var _ caddy.Provisioner = (*redisStorage)(nil)

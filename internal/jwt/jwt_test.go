@@ -17,7 +17,7 @@ import (
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
 	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 func encode(kind string, der []byte) string {
@@ -47,16 +47,16 @@ func TestKeysInEveryForm(t *testing.T) {
 	} {
 		t.Setenv("KEY", tt.text)
 		files := []string{"{env.KEY}"}
-		for _, content := range Saved(tt.text) {
-			files = append(files, File(t, content))
+		for _, content := range sourcetest.Saved(tt.text) {
+			files = append(files, sourcetest.File(t, content))
 		}
 		for _, file := range files {
 			key, err := LoadKey(new(secret.Resolver), file)
-			Must(t, err)
+			sourcetest.Must(t, err)
 			token, err := key.Sign(map[string]string{"iss": "me", "iat": "-10s", "exp": "1m"})
-			Must(t, err)
+			sourcetest.Must(t, err)
 			parsed, err := jwt.ParseSigned(token, []jose.SignatureAlgorithm{tt.alg})
-			Must(t, err)
+			sourcetest.Must(t, err)
 			var claims jwt.Claims
 			if err := parsed.Claims(tt.public, &claims); err != nil || claims.Issuer != "me" || *claims.Expiry-*claims.NotBefore != 70 || parsed.Headers[0].KeyID != tt.id {
 				t.Errorf("%s: got %+v, %v", tt.alg, claims, err)
@@ -74,19 +74,19 @@ func TestUnusableKeys(t *testing.T) {
 		encode("ENCRYPTED PRIVATE KEY", []byte{1}): "encrypted",
 		encode("OPENSSH PRIVATE KEY", []byte{1}):   "PKCS #8",
 	} {
-		_, err := LoadKey(new(secret.Resolver), File(t, text))
-		WantError(t, err, credential.Unavailable, want)
+		_, err := LoadKey(new(secret.Resolver), sourcetest.File(t, text))
+		sourcetest.WantError(t, err, credential.Unavailable, want)
 	}
 }
 
 func TestKeyTakenForAPathIsNotQuoted(t *testing.T) {
 	t.Setenv("KEY", "canary")
 	_, err := LoadKey(new(secret.Resolver), "{env.KEY}")
-	WantError(t, err, credential.NotConfigured, "{env.KEY}")
+	sourcetest.WantError(t, err, credential.NotConfigured, "{env.KEY}")
 }
 
 func FuzzParse(f *testing.F) {
-	f.Add(JWT(`{"exp":1e99,"sub":"a","aud":["b"]}`))
+	f.Add(sourcetest.JWT(`{"exp":1e99,"sub":"a","aud":["b"]}`))
 	f.Add(`{"kty":"OKP","crv":"Ed25519","x":"AA","d":"AA"}`)
 	f.Add(encode("PRIVATE KEY", []byte{0x30, 0}))
 	f.Fuzz(func(t *testing.T, text string) {

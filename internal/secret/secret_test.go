@@ -8,13 +8,13 @@ import (
 	"unicode/utf8"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 func TestSecretFileInAnyEncoding(t *testing.T) {
-	for name, content := range Saved("pässword 1") {
+	for name, content := range sourcetest.Saved("pässword 1") {
 		var r Resolver
-		if got := r.Secret("{file." + File(t, content) + "}"); got != "pässword 1" || r.Err() != nil {
+		if got := r.Secret("{file." + sourcetest.File(t, content) + "}"); got != "pässword 1" || r.Err() != nil {
 			t.Errorf("%s: got %q, %v", name, got, r.Err())
 		}
 	}
@@ -30,14 +30,14 @@ func TestMissingAndUnusableValues(t *testing.T) {
 		{"env.UNSET", credential.NotConfigured, "UNSET"},
 		{"env.EMPTY", credential.NotConfigured, "EMPTY"},
 		{"file./no/such/file", credential.NotConfigured, "/no/such/file"},
-		{"file." + File(t, "\xff\xfe\r\x00\n\x00"), credential.Unavailable, "is empty"},
-		{"file." + File(t, "canary\nx"), credential.Unavailable, "more than one line"},
-		{"file." + File(t, "canary\xe4"), credential.Unavailable, "save it as UTF-8"},
+		{"file." + sourcetest.File(t, "\xff\xfe\r\x00\n\x00"), credential.Unavailable, "is empty"},
+		{"file." + sourcetest.File(t, "canary\nx"), credential.Unavailable, "more than one line"},
+		{"file." + sourcetest.File(t, "canary\xe4"), credential.Unavailable, "save it as UTF-8"},
 		{"file./dev/zero", credential.Unavailable, "1 MiB"},
 	} {
 		var r Resolver
 		r.Secret("{" + tt.placeholder + "}")
-		WantError(t, r.Err(), tt.kind, tt.want)
+		sourcetest.WantError(t, r.Err(), tt.kind, tt.want)
 	}
 }
 
@@ -66,7 +66,7 @@ func TestExcerpt(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	for _, content := range Saved("t1\nx") {
+	for _, content := range sourcetest.Saved("t1\nx") {
 		f.Add([]byte(content))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {

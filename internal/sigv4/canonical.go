@@ -44,11 +44,7 @@ func signedHeaders(headers []pair, req *http.Request) []pair {
 	}
 	for field, values := range req.Header {
 		if isSigned(field) && len(values) > 0 {
-			value := squeeze(values[0])
-			for _, more := range values[1:] {
-				value += "," + squeeze(more)
-			}
-			headers = append(headers, pair{strings.ToLower(field), value})
+			headers = append(headers, pair{strings.ToLower(field), squeeze(values)})
 		}
 	}
 	sortPairs(headers)
@@ -63,11 +59,20 @@ func appendNames(text []byte, headers []pair) []byte {
 	return text
 }
 
-func squeeze(value string) string {
+// squeeze joins a header's values, with no space around one and no two in a row.
+func squeeze(values []string) string {
+	value := strings.Trim(values[0], " \t")
+	if len(values) > 1 {
+		trimmed := make([]string, len(values))
+		for i := range values {
+			trimmed[i] = strings.Trim(values[i], " \t")
+		}
+		value = strings.Join(trimmed, ",")
+	}
 	for strings.Contains(value, "  ") {
 		value = strings.ReplaceAll(value, "  ", " ")
 	}
-	return strings.Trim(value, " \t")
+	return value
 }
 
 // appendQuery sorts a query that [prepareQuery] has encoded.

@@ -40,7 +40,7 @@ func NewKeys(texts ...string) (Keys, error) {
 
 // seal binds the record to its name, so that it cannot stand in for another.
 func (keys Keys) seal(name string, plain []byte) []byte {
-	return keys[0].Seal(nil, nil, plain, []byte(name))
+	return keys[0].Seal(nil, nil, plain, []byte(name)) //nolint:gosec // this AEAD makes its own random nonce
 }
 
 func (keys Keys) open(name string, sealed []byte) ([]byte, error) {

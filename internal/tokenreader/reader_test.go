@@ -10,7 +10,7 @@ import (
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
 	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 func read(l Locations, body string, header http.Header) (credential.Credential, error) {
@@ -22,7 +22,7 @@ func TestExpiry(t *testing.T) {
 		time.Sleep(25 * 365 * 24 * time.Hour) // fake time starts before Unix times are told from lifetimes
 		now := time.Now()
 		in := func(d time.Duration) int64 { return now.Add(d).Unix() }
-		jwt := JWT(`{"exp":%d}`, in(10*time.Minute))
+		jwt := sourcetest.JWT(`{"exp":%d}`, in(10*time.Minute))
 		ahead := http.Header{"Date": {now.Add(5 * time.Hour).UTC().Format(http.TimeFormat)}}
 		for _, tt := range []struct {
 			fields string
@@ -49,7 +49,7 @@ func TestExpiry(t *testing.T) {
 			{fields: fmt.Sprintf(`"expires_at":"%d"`, in(time.Hour)), want: time.Hour},
 			{fields: fmt.Sprintf(`"expires":%q`, now.Add(time.Hour).Format(time.RFC3339)), want: time.Hour},
 			{fields: fmt.Sprint(`"expires_on":`, in(6*time.Hour)), want: time.Hour, header: ahead},
-			{fields: `"access_token":"` + JWT(`{"exp":%d}`, in(6*time.Hour)) + `"`, want: time.Hour, header: ahead},
+			{fields: `"access_token":"` + sourcetest.JWT(`{"exp":%d}`, in(6*time.Hour)) + `"`, want: time.Hour, header: ahead},
 			{fields: `"data":{"ttl":600}`, want: 10 * time.Minute, l: Locations{ExpiresFrom: "data.ttl"}},
 			{fields: `"expires_in":60,"refresh_expires_in":0`, want: time.Minute},
 		} {
@@ -62,14 +62,14 @@ func TestExpiry(t *testing.T) {
 }
 
 func TestTheBodyDecides(t *testing.T) {
-	bodies := Saved("{\n\"access_token\": \"t1\",\n\"expires_in\": 3600, \"name\": \"Jürgen\"\n}")
+	bodies := sourcetest.Saved("{\n\"access_token\": \"t1\",\n\"expires_in\": 3600, \"name\": \"Jürgen\"\n}")
 	bodies["form"] = "access_token=t1&expires=3600"
 	bodies["Latin-1 elsewhere"] = "{\"access_token\":\"t1\",\"expires_in\":3600,\"name\":\"J\xfcrgen\"}"
 	for _, tokenType := range []string{"bearer", "BearerToken", "N_A"} {
 		bodies[tokenType] = `{"access_token":"t1","expires_in":3600,"token_type":"` + tokenType + `"}`
 	}
 	for name, body := range bodies {
-		if c, err := read(Locations{}, body, http.Header{"Content-Type": {"text/html"}}); c.Token != "t1" || !Lasts(c, time.Hour) {
+		if c, err := read(Locations{}, body, http.Header{"Content-Type": {"text/html"}}); c.Token != "t1" || !sourcetest.Lasts(c, time.Hour) {
 			t.Errorf("%s: got %q until %s, %v", name, c.Token, c.Expiry, err)
 		}
 	}
@@ -89,7 +89,7 @@ func TestUnusableBodies(t *testing.T) {
 		`{"access_token":"canary` + strings.Repeat("x", 64<<10) + `"}`: "64 KiB",
 	} {
 		_, err := read(Locations{}, body, http.Header{})
-		WantError(t, err, credential.Unavailable, want)
+		sourcetest.WantError(t, err, credential.Unavailable, want)
 	}
 	if c, err := read(Locations{}, `{"refresh_token":"r2"}`, http.Header{}); err == nil || c.RefreshToken != "r2" {
 		t.Errorf("got %q, %v; want the refresh token beside an error", c.RefreshToken, err)
@@ -101,11 +101,11 @@ func TestHeadersAndCookies(t *testing.T) {
 	if c, _ := read(Locations{TokenFromHeader: "authorization"}, "", header); c.Token != "t1" {
 		t.Errorf("got %q", c.Token)
 	}
-	if c, _ := read(Locations{TokenFromCookie: "s"}, "", header); c.Token != "t2" || !Lasts(c, 10*time.Minute) {
+	if c, _ := read(Locations{TokenFromCookie: "s"}, "", header); c.Token != "t2" || !sourcetest.Lasts(c, 10*time.Minute) {
 		t.Errorf("got %q until %s", c.Token, c.Expiry)
 	}
 	_, err := read(Locations{TokenFromCookie: "session"}, "", header)
-	WantError(t, err, credential.Unavailable, "cookies seen: [s other s]")
+	sourcetest.WantError(t, err, credential.Unavailable, "cookies seen: [s other s]")
 }
 
 func TestLocalTokensMayHaveAnyShape(t *testing.T) {
@@ -117,7 +117,7 @@ func TestLocalTokensMayHaveAnyShape(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	f.Add(`{"access_token":"`+JWT(`{"exp":1e30}`)+`","expires_in":"1e3","a":[{"b":1}]}`, "", "")
+	f.Add(`{"access_token":"`+sourcetest.JWT(`{"exp":1e30}`)+`","expires_in":"1e3","a":[{"b":1}]}`, "", "")
 	f.Add("access_token=t&expires=2001-01-01T00:00:00Z", "access_token", "Mon, 02 Jan 2006 15:04:05 GMT")
 	f.Fuzz(func(t *testing.T, body, path, date string) {
 		l := Locations{TokenFrom: path}

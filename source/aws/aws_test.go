@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 const lifetime = 6 * time.Hour
@@ -87,8 +87,8 @@ func setenv(t *testing.T, entries ...string) {
 }
 
 func write(t *testing.T, path, content string) {
-	Must(t, os.MkdirAll(filepath.Dir(path), 0o700))
-	Must(t, os.WriteFile(path, []byte(content), 0o600))
+	sourcetest.Must(t, os.MkdirAll(filepath.Dir(path), 0o700))
+	sourcetest.Must(t, os.WriteFile(path, []byte(content), 0o600))
 }
 
 var baseKeys = []string{"AWS_ACCESS_KEY_ID=base", "AWS_SECRET_ACCESS_KEY=canary-base"}
@@ -142,11 +142,11 @@ sso_start_url = https://example.com/start
 			write(t, home+"/credentials", "[keys]\naws_access_key_id = base\naws_secret_access_key = canary\n")
 			write(t, fmt.Sprintf("%s/.aws/sso/cache/%x.json", home, sha1.Sum([]byte("work"))), `{"accessToken":"sso-token","expiresAt":"2999-01-01T00:00:00Z"}`)
 
-			s := Load[*Source](t, "aws {;"+fill(tt.options)+";}")
+			s := sourcetest.Load[*Source](t, "aws {;"+fill(tt.options)+";}")
 			for range 2 {
 				before := requests.Load()
 				c, err := s.Fetch(t.Context(), credential.Request{Force: true})
-				if c.AWS.AccessKeyID != tt.want || !Lasts(c, tt.lasts) {
+				if c.AWS.AccessKeyID != tt.want || !sourcetest.Lasts(c, tt.lasts) {
 					t.Fatalf("got %q until %s, %v", c.AWS.AccessKeyID, c.Expiry, err)
 				}
 				if tt.lasts != 0 && requests.Load() == before {
@@ -161,17 +161,17 @@ func TestFailures(t *testing.T) {
 	_, home := isolate(t, standIn)
 	write(t, home+"/config", "[profile bad]\ncredential_process = echo {canary\n[profile nested]\nrole_arn = a\nsource_profile = bad\n")
 	fetch := func(options string) error {
-		_, err := Load[*Source](t, "aws {;"+options+";}").Fetch(t.Context(), credential.Request{})
+		_, err := sourcetest.Load[*Source](t, "aws {;"+options+";}").Fetch(t.Context(), credential.Request{})
 		return err
 	}
-	WantError(t, fetch("profile nobody"), credential.NotConfigured, "nobody")
-	WantError(t, fetch("profile bad"), credential.Unavailable, "credential_process")
-	WantError(t, fetch("profile nested"), credential.Unavailable, "credential_process")
+	sourcetest.WantError(t, fetch("profile nobody"), credential.NotConfigured, "nobody")
+	sourcetest.WantError(t, fetch("profile bad"), credential.Unavailable, "credential_process")
+	sourcetest.WantError(t, fetch("profile nested"), credential.Unavailable, "credential_process")
 	t.Setenv("AWS_EC2_METADATA_DISABLED", "true")
-	WantError(t, fetch(""), credential.NotConfigured, "AWS_ACCESS_KEY_ID")
+	sourcetest.WantError(t, fetch(""), credential.NotConfigured, "AWS_ACCESS_KEY_ID")
 	setenv(t, baseKeys...)
-	WantError(t, fetch("role_arn error:AccessDenied"), credential.Refused, "AccessDenied")
-	WantError(t, fetch("role_arn error:Throttling"), credential.Unavailable, "Throttling")
+	sourcetest.WantError(t, fetch("role_arn error:AccessDenied"), credential.Refused, "AccessDenied")
+	sourcetest.WantError(t, fetch("role_arn error:Throttling"), credential.Unavailable, "Throttling")
 }
 
 func TestSilentInstanceIsUnavailable(t *testing.T) {
@@ -179,5 +179,5 @@ func TestSilentInstanceIsUnavailable(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Second/4)
 	defer cancel()
 	_, err := new(Source).Fetch(ctx, credential.Request{})
-	WantError(t, err, credential.Unavailable, "AWS")
+	sourcetest.WantError(t, err, credential.Unavailable, "AWS")
 }

@@ -61,7 +61,7 @@ func classify(r *secret.Resolver, err error) *credential.Error {
 		}
 		failure.Hint = noKeysHint
 	case status/100 == 4 && status != http.StatusRequestTimeout && status != http.StatusTooManyRequests &&
-		!(isAPIError && isTransient(apiErr.ErrorCode())):
+		(!isAPIError || !isTransient(apiErr.ErrorCode())):
 		failure.Kind = credential.Refused
 	}
 	return failure

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 func TestToolsAreReadWithNoOptions(t *testing.T) {
@@ -29,8 +29,8 @@ func TestToolsAreReadWithNoOptions(t *testing.T) {
 		"ExecCredential":     {fmt.Sprintf(`{"kind":"ExecCredential","status":{"token":"t1","expirationTimestamp":%q}}`, stamp), time.Hour},
 		"credential_process": {fmt.Sprintf(`{"Version":1,"AccessKeyId":"t","SecretAccessKey":"s","SessionToken":"1","Expiration":%q}`, stamp), time.Hour},
 	} {
-		c, err := Load[*Source](t, "exec cat %s", File(t, tt.output)).Fetch(t.Context(), credential.Request{})
-		if c.Token+c.AWS.AccessKeyID+c.AWS.SessionToken != "t1" || !Lasts(c, tt.lasts) {
+		c, err := sourcetest.Load[*Source](t, "exec cat %s", sourcetest.File(t, tt.output)).Fetch(t.Context(), credential.Request{})
+		if c.Token+c.AWS.AccessKeyID+c.AWS.SessionToken != "t1" || !sourcetest.Lasts(c, tt.lasts) {
 			t.Errorf("%s: got %q until %s, %v", tool, c.Token, c.Expiry, err)
 		}
 	}
@@ -43,7 +43,7 @@ func TestArgumentsMeetNoShell(t *testing.T) {
 		"exec printenv A {;env A {env.ARG};}": "$(id); *",
 		"exec printenv UPSTREAM_AUTH_FORCE":   "1",
 	} {
-		if c, err := Load[*Source](t, config).Fetch(t.Context(), credential.Request{Force: true}); c.Token != want {
+		if c, err := sourcetest.Load[*Source](t, config).Fetch(t.Context(), credential.Request{Force: true}); c.Token != want {
 			t.Errorf("%s: got %q, %v", config, c.Token, err)
 		}
 	}
@@ -57,16 +57,16 @@ func TestFailures(t *testing.T) {
 		"true":                               "empty",
 		"yes":                                "1 MiB",
 	} {
-		_, err := Load[*Source](t, "exec sh %s {;env A {env.KEY};}", File(t, script)).Fetch(t.Context(), credential.Request{})
-		WantError(t, err, credential.Unavailable, "command sh", want)
+		_, err := sourcetest.Load[*Source](t, "exec sh %s {;env A {env.KEY};}", sourcetest.File(t, script)).Fetch(t.Context(), credential.Request{})
+		sourcetest.WantError(t, err, credential.Unavailable, "command sh", want)
 	}
-	_, err := Load[*Source](t, "exec no-such-command").Fetch(t.Context(), credential.Request{})
-	WantError(t, err, credential.NotConfigured, "no-such-command")
+	_, err := sourcetest.Load[*Source](t, "exec no-such-command").Fetch(t.Context(), credential.Request{})
+	sourcetest.WantError(t, err, credential.NotConfigured, "no-such-command")
 }
 
 func TestHungCommandEndsWithItsChildren(t *testing.T) {
 	pipe := t.TempDir() + "/pipe"
-	Must(t, syscall.Mkfifo(pipe, 0o600))
+	sourcetest.Must(t, syscall.Mkfifo(pipe, 0o600))
 	ctx, cancel := context.WithCancel(t.Context())
 	childEnded := make(chan struct{})
 	go func() {
@@ -77,8 +77,8 @@ func TestHungCommandEndsWithItsChildren(t *testing.T) {
 			_, _ = io.ReadAll(f)
 		}
 	}()
-	_, err := Load[*Source](t, "exec sh %s", File(t, "sleep 600 >"+pipe+" & wait")).Fetch(ctx, credential.Request{})
-	WantError(t, err, credential.Unavailable, "canceled")
+	_, err := sourcetest.Load[*Source](t, "exec sh %s", sourcetest.File(t, "sleep 600 >"+pipe+" & wait")).Fetch(ctx, credential.Request{})
+	sourcetest.WantError(t, err, credential.Unavailable, "canceled")
 	select {
 	case <-childEnded:
 	case <-time.After(time.Minute):

@@ -8,17 +8,17 @@ import (
 	"time"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 func fetch(t *testing.T, path string) (credential.Credential, error) {
-	return Load[*Source](t, "file %s", path).Fetch(t.Context(), credential.Request{})
+	return sourcetest.Load[*Source](t, "file %s", path).Fetch(t.Context(), credential.Request{})
 }
 
 func TestTokenInAnyEncoding(t *testing.T) {
 	for _, text := range []string{"t1", "{\n\"access_token\": \"t1\"\n}"} {
-		for name, content := range Saved(text) {
-			if c, err := fetch(t, File(t, content)); c.Token != "t1" {
+		for name, content := range sourcetest.Saved(text) {
+			if c, err := fetch(t, sourcetest.File(t, content)); c.Token != "t1" {
 				t.Errorf("%s: got %q, %v", name, c.Token, err)
 			}
 		}
@@ -27,18 +27,18 @@ func TestTokenInAnyEncoding(t *testing.T) {
 
 func TestUnusableFiles(t *testing.T) {
 	for content, want := range map[string]string{"canary\nx": "more than one line", "\n": "empty", `{"access_token":"canary`: "broken JSON"} {
-		path := File(t, content)
+		path := sourcetest.File(t, content)
 		_, err := fetch(t, path)
-		WantError(t, err, credential.Unavailable, path, want)
+		sourcetest.WantError(t, err, credential.Unavailable, path, want)
 	}
 	_, err := fetch(t, "/no/such/file")
-	WantError(t, err, credential.NotConfigured, "/no/such/file")
+	sourcetest.WantError(t, err, credential.NotConfigured, "/no/such/file")
 }
 
 func TestLifetimeCountsFromTheWrite(t *testing.T) {
-	path := File(t, `{"access_token":"t1","expires_in":3600}`)
-	Must(t, os.Chtimes(path, time.Time{}, time.Now().Add(-40*time.Minute)))
-	if c, err := fetch(t, path); !Lasts(c, 20*time.Minute) {
+	path := sourcetest.File(t, `{"access_token":"t1","expires_in":3600}`)
+	sourcetest.Must(t, os.Chtimes(path, time.Time{}, time.Now().Add(-40*time.Minute)))
+	if c, err := fetch(t, path); !sourcetest.Lasts(c, 20*time.Minute) {
 		t.Errorf("got %s, %v", c.Expiry, err)
 	}
 }
@@ -46,12 +46,12 @@ func TestLifetimeCountsFromTheWrite(t *testing.T) {
 func TestWatch(t *testing.T) {
 	link := t.TempDir() + "/link"
 	swap := func(content string) {
-		Must(t, os.Symlink(File(t, content), link+".new"))
-		Must(t, os.Rename(link+".new", link))
+		sourcetest.Must(t, os.Symlink(sourcetest.File(t, content), link+".new"))
+		sourcetest.Must(t, os.Rename(link+".new", link))
 	}
-	write := func(content string) { Must(t, os.WriteFile(link, []byte(content), 0o600)) }
+	write := func(content string) { sourcetest.Must(t, os.WriteFile(link, []byte(content), 0o600)) }
 	swap("t1")
-	s := Load[*Source](t, "file %s", link)
+	s := sourcetest.Load[*Source](t, "file %s", link)
 
 	synctest.Test(t, func(t *testing.T) {
 		var changes atomic.Int64

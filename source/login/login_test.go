@@ -11,7 +11,7 @@ import (
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
 	"github.com/upstream-auth/caddy-upstream-auth/internal/secret"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 const password = `canary"\&{x}{env.HOME} é`
@@ -45,8 +45,8 @@ func TestPasswordArrivesExactly(t *testing.T) {
 		"login %s {;basic_auth u {env.PASSWORD};}",
 		"login %s/?p={env.PASSWORD} {;method get;}",
 	} {
-		c, err := Load[*Source](t, config, at).Fetch(t.Context(), credential.Request{})
-		Must(t, err)
+		c, err := sourcetest.Load[*Source](t, config, at).Fetch(t.Context(), credential.Request{})
+		sourcetest.Must(t, err)
 		if arrived := <-got; arrived != password || c.Token != "t1" || c.RefreshToken != "" {
 			t.Errorf("%s: got %q", config, arrived)
 		}
@@ -63,16 +63,16 @@ func TestRefresh(t *testing.T) {
 		}
 	})
 	const head = "login %s {;token_from data.jwt;refresh_token_from data.next;"
-	s := Load[*Source](t, head+"refresh %[1]s/refresh {;form r {refresh_token};form t {token};};}", at)
+	s := sourcetest.Load[*Source](t, head+"refresh %[1]s/refresh {;form r {refresh_token};form t {token};};}", at)
 	if c, err := s.Fetch(t.Context(), credential.Request{RefreshToken: "r1", Token: "t1"}); c.Token != "t2" || c.RefreshToken != "r2" {
 		t.Errorf("got %q, %q, %v", c.Token, c.RefreshToken, err)
 	}
 	_, err := s.Fetch(t.Context(), credential.Request{RefreshToken: "canary-r", Token: "canary-t"})
-	if WantError(t, err, credential.Refused, "403"); !credential.AsError(err).LoginRequired {
+	if sourcetest.WantError(t, err, credential.Refused, "403"); !credential.AsError(err).LoginRequired {
 		t.Error("a refused refresh does not ask for a login")
 	}
 
-	s = Load[*Source](t, head+"refresh %[1]s/self {;form t {token};};}", at)
+	s = sourcetest.Load[*Source](t, head+"refresh %[1]s/self {;form t {token};};}", at)
 	if c, err := s.Fetch(t.Context(), credential.Request{RefreshToken: "t1"}); c.RefreshToken != "t2" {
 		t.Errorf("a token that renews itself: got %q, %v", c.RefreshToken, err)
 	}
@@ -84,8 +84,8 @@ func TestLiteralSecretsAreRedactedToo(t *testing.T) {
 		http.Error(w, fmt.Sprintf(`{"message":%q}`, r.URL.RawQuery+string(body)), http.StatusBadRequest)
 	})
 	for _, config := range []string{"login %s {;form password canary;}", "login %s {;json `{\"pin\":\"canary\"}`;}", "login %s/?key=canary"} {
-		_, err := Load[*Source](t, config, at).Fetch(t.Context(), credential.Request{})
-		WantError(t, err, credential.Refused, "REDACTED")
+		_, err := sourcetest.Load[*Source](t, config, at).Fetch(t.Context(), credential.Request{})
+		sourcetest.WantError(t, err, credential.Refused, "REDACTED")
 	}
 }
 
@@ -94,20 +94,20 @@ func TestCookieFromARedirect(t *testing.T) {
 		w.Header().Set("Set-Cookie", "session=t1")
 		http.Redirect(w, r, "/home", http.StatusFound)
 	})
-	if c, err := Load[*Source](t, "login %s {;token_from cookie session;}", at).Fetch(t.Context(), credential.Request{}); c.Token != "t1" {
+	if c, err := sourcetest.Load[*Source](t, "login %s {;token_from cookie session;}", at).Fetch(t.Context(), credential.Request{}); c.Token != "t1" {
 		t.Errorf("got %q, %v", c.Token, err)
 	}
 }
 
 func TestIdentityFollowsPlaceholders(t *testing.T) {
-	s := Load[*Source](t, "login https://a {;form user {env.WHO};}")
+	s := sourcetest.Load[*Source](t, "login https://a {;form user {env.WHO};}")
 	key := func(who string) string {
 		t.Setenv("WHO", who)
 		identity, err := s.Identify()
-		Must(t, err)
+		sourcetest.Must(t, err)
 		return identity.Key
 	}
-	if key("a") == key("b") || key(JWT(`{"sub":"a","exp":1}`)) != key(JWT(`{"sub":"a","exp":2}`)) {
+	if key("a") == key("b") || key(sourcetest.JWT(`{"sub":"a","exp":1}`)) != key(sourcetest.JWT(`{"sub":"a","exp":2}`)) {
 		t.Error("the key should tell users apart, and survive the rotation of a JWT")
 	}
 }

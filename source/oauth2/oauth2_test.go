@@ -17,7 +17,7 @@ import (
 	"github.com/go-jose/go-jose/v4/jwt"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
-	. "github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/sourcetest"
 )
 
 const client = "client_id gateway;client_secret canary+b/c=!;"
@@ -65,7 +65,7 @@ func TestRequests(t *testing.T) {
 			"grant_type=" + urn + "grant-type:token-exchange&subject_token=s&subject_token_type=" + urn + "token-type:access_token",
 		},
 	} {
-		Must(t, fetch(t, Load[*Source](t, "oauth2 {;token_url %s;header x-tenant acme;"+tt.options+";}", at), tt.refreshToken))
+		sourcetest.Must(t, fetch(t, sourcetest.Load[*Source](t, "oauth2 {;token_url %s;header x-tenant acme;"+tt.options+";}", at), tt.refreshToken))
 		r := <-requests
 		user, password, _ := r.BasicAuth()
 		form, _ := url.QueryUnescape(r.PostForm.Encode())
@@ -78,15 +78,15 @@ func TestRequests(t *testing.T) {
 func TestEachAttemptHasANewAssertion(t *testing.T) {
 	at, requests := record(t)
 	key := strings.Repeat("k", 32)
-	s := Load[*Source](t, "oauth2 {;token_url %s;client_id c;client_secret %s;client_auth client_secret_jwt;claim aud other;}", at, key)
+	s := sourcetest.Load[*Source](t, "oauth2 {;token_url %s;client_id c;client_secret %s;client_auth client_secret_jwt;claim aud other;}", at, key)
 	ids := make(map[string]bool)
 	for range 2 {
 		before := time.Now().Truncate(time.Second)
-		Must(t, fetch(t, s, ""))
+		sourcetest.Must(t, fetch(t, s, ""))
 		parsed, err := jwt.ParseSigned((<-requests).PostForm.Get("client_assertion"), []jose.SignatureAlgorithm{jose.HS256})
-		Must(t, err)
+		sourcetest.Must(t, err)
 		var claims jwt.Claims
-		Must(t, parsed.Claims([]byte(key), &claims))
+		sourcetest.Must(t, parsed.Claims([]byte(key), &claims))
 		signed := claims.IssuedAt.Time().Add(time.Minute)
 		if signed.Before(before) || signed.After(time.Now()) || claims.Expiry.Time().Sub(signed) != 5*time.Minute || claims.Audience[0] != "other" {
 			t.Errorf("got %+v", claims)
@@ -97,10 +97,10 @@ func TestEachAttemptHasANewAssertion(t *testing.T) {
 		t.Error("a jti was used twice")
 	}
 
-	path := File(t, "first")
-	s = Load[*Source](t, "oauth2 {;token_url %s;client_assertion {file.%s};}", at, path)
-	Must(t, os.WriteFile(path, []byte("second\n"), 0o600))
-	Must(t, fetch(t, s, ""))
+	path := sourcetest.File(t, "first")
+	s = sourcetest.Load[*Source](t, "oauth2 {;token_url %s;client_assertion {file.%s};}", at, path)
+	sourcetest.Must(t, os.WriteFile(path, []byte("second\n"), 0o600))
+	sourcetest.Must(t, fetch(t, s, ""))
 	if got := (<-requests).PostForm.Get("client_assertion"); got != "second" {
 		t.Errorf("the federated assertion is %q", got)
 	}
@@ -136,8 +136,8 @@ func TestFailures(t *testing.T) {
 			w.WriteHeader(tt.status)
 			_, _ = io.WriteString(w, tt.body)
 		})
-		err := fetch(t, Load[*Source](t, "oauth2 {;token_url %s;"+client+"}", at), "")
-		WantError(t, err, tt.kind, tt.want)
+		err := fetch(t, sourcetest.Load[*Source](t, "oauth2 {;token_url %s;"+client+"}", at), "")
+		sourcetest.WantError(t, err, tt.kind, tt.want)
 		if wait := credential.AsError(err).RetryAfter; tt.status == 429 && wait != time.Minute || requests.Load() != 1 {
 			t.Errorf("%d: Retry-After %s after %d requests", tt.status, wait, requests.Load())
 		}
@@ -151,7 +151,7 @@ func TestOnlyADeadRefreshTokenNeedsALogin(t *testing.T) {
 	at := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, `{"error":"invalid_`+r.PostFormValue("refresh_token")+`"}`, http.StatusBadRequest)
 	})
-	s := Load[*Source](t, "oauth2 {;token_url %s;grant refresh_token;refresh_token r;}", at)
+	s := sourcetest.Load[*Source](t, "oauth2 {;token_url %s;grant refresh_token;refresh_token r;}", at)
 	for token, want := range map[string]bool{"grant": true, "client": false, "": true} {
 		if got := credential.AsError(fetch(t, s, token)).LoginRequired; got != want {
 			t.Errorf("%q: got %v", token, got)
@@ -163,7 +163,7 @@ func TestAnyRefusedRefreshFallsBackToARepeatableGrant(t *testing.T) {
 	at := serve(t, func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, `{"error":"invalid_request"}`, http.StatusBadRequest)
 	})
-	if err := fetch(t, Load[*Source](t, "oauth2 {;token_url %s;"+client+"}", at), "r1"); !credential.AsError(err).LoginRequired {
+	if err := fetch(t, sourcetest.Load[*Source](t, "oauth2 {;token_url %s;"+client+"}", at), "r1"); !credential.AsError(err).LoginRequired {
 		t.Errorf("got %v", err)
 	}
 }
@@ -179,22 +179,24 @@ func TestDiscovery(t *testing.T) {
 		lookups.Add(1)
 		fmt.Fprintf(w, `{"issuer":"http://%s/tenant","token_endpoint":%q}`, r.Host, tokenURL)
 	})
-	s := Load[*Source](t, "oauth2 {;issuer %s/tenant/;"+client+"}", at)
-	Must(t, fetch(t, s, ""))
-	Must(t, fetch(t, s, ""))
+	s := sourcetest.Load[*Source](t, "oauth2 {;issuer %s/tenant/;"+client+"}", at)
+	sourcetest.Must(t, fetch(t, s, ""))
+	sourcetest.Must(t, fetch(t, s, ""))
 	if lookups.Load() != 1 {
 		t.Errorf("%d lookups", lookups.Load())
 	}
-	WantError(t, fetch(t, Load[*Source](t, "oauth2 {;issuer %s/other;"+client+"}", at), ""), credential.Unavailable, "not the configured issuer")
+	sourcetest.WantError(t, fetch(t, sourcetest.Load[*Source](t, "oauth2 {;issuer %s/other;"+client+"}", at), ""), credential.Unavailable, "not the configured issuer")
 }
 
 func TestIdentity(t *testing.T) {
 	identify := func(options string) credential.Identity {
-		identity, err := Load[*Source](t, "oauth2 {;token_url https://a;grant token_exchange;client_id c;"+options+";}").Identify()
-		Must(t, err)
+		identity, err := sourcetest.Load[*Source](t, "oauth2 {;token_url https://a;grant token_exchange;client_id c;"+options+";}").Identify()
+		sourcetest.Must(t, err)
 		return identity
 	}
-	subject := func(sub string, exp int) string { return "subject_token " + JWT(`{"sub":%q,"exp":%d}`, sub, exp) + ";" }
+	subject := func(sub string, exp int) string {
+		return "subject_token " + sourcetest.JWT(`{"sub":%q,"exp":%d}`, sub, exp) + ";"
+	}
 	base := identify(subject("a", 1) + "client_secret one;scopes x y")
 	rotated := identify(subject("a", 2) + "client_secret two;client_auth post;scopes y x")
 	if base.Key != rotated.Key || base.Secrets == rotated.Secrets {
@@ -220,10 +222,10 @@ func TestDeviceFlowSlowsDownUntilItExpires(t *testing.T) {
 		polls.Add(1)
 		fmt.Fprint(w, `{"error":"slow_down"}`) // with status 200, as GitHub does
 	})
-	prompt, wait, err := Load[*Source](t, "oauth2 {;token_url %s;device_url %[1]s/device;grant device_code;client_id c;}", at).Authorize(t.Context())
-	Must(t, err)
+	prompt, wait, err := sourcetest.Load[*Source](t, "oauth2 {;token_url %s;device_url %[1]s/device;grant device_code;client_id c;}", at).Authorize(t.Context())
+	sourcetest.Must(t, err)
 	_, err = wait(context.Background())
-	WantError(t, err, credential.Refused, "expired")
+	sourcetest.WantError(t, err, credential.Refused, "expired")
 	if prompt.UserCode != "ABCD" || prompt.VerificationURI != "https://a" || polls.Load() > 1 {
 		t.Errorf("got %+v, and %d polls", prompt, polls.Load())
 	}
