@@ -2,6 +2,7 @@ package upstreamauth
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"time"
 
@@ -28,7 +29,7 @@ const (
 
 var outcomeNames = [outcomes]string{"fresh", "stale", "waited", "denied", "failed"}
 
-// acquire returns a credential to send. The error is ctx's or an [*refusal].
+// acquire returns a credential to send. The error is ctx's or a [*refusal].
 func (r *refresher) acquire(ctx context.Context) (*held, outcome, error) {
 	if h := r.fresh.Load(); h != nil && r.clock().since(h.born) < h.dueAt {
 		r.markUsed()
@@ -85,6 +86,8 @@ func (r *refresher) unavailable(now moment) *refusal {
 		u.cause = "10000 requests, the limit, are already waiting for the credential"
 	case r.failure == nil:
 		u.cause = "the issuer has not answered yet"
+	case r.announced.storageErr != nil && errors.Is(r.failure.err, r.announced.storageErr):
+		u.cause = "the credential's storage is failing"
 	case r.failure.err.LoginRequired:
 		u.cause = "the credential needs a new login; " + r.failure.err.Hint
 	case r.failure.err.Kind == credential.Refused:
@@ -112,7 +115,7 @@ type rejection struct {
 }
 
 // replace returns a different credential than the rejected one, or nil if none
-// is to be had. The error is ctx's or an [*refusal].
+// is to be had. The error is ctx's or a [*refusal].
 func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -101,6 +101,7 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		source("source login https://a {;tls {;!ca x;};}"):          "tls_trust_pool",
 		source("!source aws {;external_id x;}"):                     "need role_arn",
 		oauth2("", "!grant implicit"):                               "client_credentials|refresh_token",
+		oauth2("!", "header X-Key {token}"):                         "move it out of the source block",
 		oauth2("!", "client_auth post"):                             "client_secret is required",
 		oauth2("!", "client_secret s;password p"):                   "password is not used",
 		oauth2("!", "issuer https://idp.example.com"):               "one of token_url and issuer",

@@ -61,15 +61,12 @@ func (e *entry) check(ctx context.Context) checkReport {
 	for _, l := range e.chain {
 		fmt.Fprintf(&out, "  %s: ", l.name)
 		began := time.Now()
-		_, err := l.identify()
-		if err == nil && l.traits.Personal {
+		// With no refresh token, a personal source only resolves its config.
+		c, err := l.fetch(ctx, e.policy.timeout, credential.Request{})
+		if err != nil && l.explain(err).LoginRequired {
 			fmt.Fprintf(&out, "not tried: a refresh token may work only once, and the service may have other storage than this command\n"+
-				"    to try it in the running service: caddy upstream-auth refresh %s\n", e.name)
+				"    to try it in the running service: caddy upstream-auth refresh %s (or login, if it needs one)\n", e.name)
 			return checkReport{text: out.String()}
-		}
-		var c credential.Credential
-		if err == nil {
-			c, err = l.fetch(ctx, e.policy.timeout, credential.Request{})
 		}
 		took := time.Since(began).Round(time.Millisecond)
 		if err == nil {
@@ -80,6 +77,9 @@ func (e *entry) check(ctx context.Context) checkReport {
 		failure := l.explain(err)
 		fmt.Fprintf(&out, "%s after %s: %s", strings.ReplaceAll(failure.Kind.String(), "_", " "), took, cli.Explain(describe(failure), "  "))
 		if !e.policy.movesOn(failure) {
+			if l != e.chain[len(e.chain)-1] {
+				out.WriteString("  later sources are not tried, since this one is configured (see failover)\n")
+			}
 			break
 		}
 	}
@@ -93,8 +93,10 @@ func describeLife(h *held) string {
 			"    fix: synchronise the clock (NTP) here and at the issuer, or renew the token where it is kept\n", cli.Rounded(time.Since(h.Expiry)))
 	case h.expiry == never:
 		return "no expiry; renews only after a rejection or a change\n"
+	case h.expiry > 9*365*24*time.Hour:
+		return fmt.Sprintf("lifetime %s; if the issuer counts in milliseconds, write: expires_from <path> ms\n", cli.Rounded(h.expiry))
 	case h.Expiry.IsZero():
-		return fmt.Sprintf("lifetime %s, assumed since none was stated (see lifetime and expires_from); renews after %s\n", cli.Rounded(h.expiry), cli.Rounded(h.dueAt))
+		return fmt.Sprintf("lifetime %s, assumed since none was found (check expires_from, or set lifetime); renews after %s\n", cli.Rounded(h.expiry), cli.Rounded(h.dueAt))
 	}
 	return fmt.Sprintf("lifetime %s; renews after %s\n", cli.Rounded(h.expiry), cli.Rounded(h.dueAt))
 }

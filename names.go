@@ -49,10 +49,14 @@ func inlineName(sources []json.RawMessage) string {
 		if err != nil {
 			u = new(url.URL)
 		}
+		f.Command, _, _ = strings.Cut(f.Command, " ") // a whole line, quoted by mistake, may have a secret
+		if f.URL != "" {
+			u.Path = "" // and so may the path of a login
+		}
 		if i == 0 {
 			words = []string{f.Source, cmp.Or(u.Hostname(), f.Profile, strings.Trim(filepath.Base(f.Path+f.Command), "."))}
 		}
-		public = append(public, f.Source, u.Host, f.Path, f.Command, f.Profile, f.RoleARN, f.Grant, f.ClientID, f.Username, f.Audience, f.Resource)
+		public = append(public, f.Source, u.Host, u.Path, f.Path, f.Command, f.Profile, f.RoleARN, f.Grant, f.ClientID, f.Username, f.Audience, f.Resource)
 		public = append(public, f.Scopes...)
 		public = append(public, slices.Sorted(slices.Values(reference.FindAllString(string(raw), -1)))...)
 	}

@@ -109,6 +109,12 @@ func (r *refresher) startLogin(ctx context.Context, b *binding) error {
 
 	ctx, cancel := context.WithTimeout(ctx, b.policy.timeout)
 	defer cancel()
+	// Nobody should approve a login that could not be stored.
+	if identity, err := b.chain[i].identify(); err == nil && b.chain[i].store != nil {
+		if _, err := b.chain[i].store.Load(ctx, b.chain[i].recordID(identity)); err != nil {
+			return err
+		}
+	}
 	prompt, wait, err := b.chain[i].source.(credential.Authorizer).Authorize(ctx)
 	if errors.Is(err, errors.ErrUnsupported) {
 		return errNoLogin

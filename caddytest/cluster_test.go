@@ -246,6 +246,10 @@ func TestClusterKeepsTheChainThroughNewSecrets(t *testing.T) {
 	c.chainLives(old)
 	c.chainLives(node)
 
+	// The configured one is not needed again.
+	old.reload(c.global("{env.UNSET}"), old.site)
+	c.chainLives(old)
+
 	// A mistyped one does not cost the chain.
 	node.reload(c.global("typo"), node.site)
 	contains(t, node.run(2, "refresh", "api", "--wait", "60s"), "invalid_grant")
@@ -293,7 +297,7 @@ func TestUnreadableRecordIsReportedAndKept(t *testing.T) {
 		node.Stop(syscall.SIGTERM)
 		must(t, os.WriteFile(path, []byte(tt.content), 0o600))
 		node.start(c.global(c.first, "encryption_key "+tt.keys), node.site)
-		node.want(503, "/")
+		contains(t, node.want(503, "/").Header.Get("Proxy-Status"), "storage")
 		contains(t, node.run(2, "status"), tt.want, filepath.Base(path))
 		node.run(1, "forget", "api")
 		kept, _ := os.ReadFile(path)

@@ -236,6 +236,7 @@ func TestCheckExplainsMistakes(t *testing.T) {
 
 	fetches := issuer.Fetches()
 	contains(t, check(0, oauth2(issuer.Front, "grant refresh_token", "refresh_token canary")), "not tried", "caddy upstream-auth refresh api")
+	contains(t, check(2, oauth2(issuer.Front, "grant refresh_token", "refresh_token {env.UNSET}")), "fix: set UNSET")
 	equal(t, "refresh tokens spent", issuer.Fetches()-fetches, 0)
 }
 

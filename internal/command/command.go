@@ -49,7 +49,7 @@ func (c Command) Fetch(ctx context.Context, r *secret.Resolver, l tokenreader.Lo
 	switch {
 	case errors.Is(err, exec.ErrNotFound), errors.Is(err, fs.ErrNotExist):
 		return credential.Credential{}, credential.Errorf(credential.NotConfigured, "command %s was not found", c.Name).
-			WithHint("install it, or give its full path")
+			WithHint("install it, or give its full path; there is no shell, so each argument is a word of its own")
 	case errors.Is(context.Cause(ctx), secret.ErrTooLarge):
 		return credential.Credential{}, c.failure("output " + secret.ErrTooLarge.Error())
 	case ctx.Err() != nil:

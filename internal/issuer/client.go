@@ -133,6 +133,9 @@ func (res *Response) networkError(err error) error {
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.Expired {
 		return e.WithHint("check this machine's clock, then the dates of the issuer's certificate")
 	}
+	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
+		return e.WithHint("that port does not speak TLS; check the URL's port and scheme")
+	}
 	if strings.Contains(err.Error(), "certificate required") {
 		return e.WithHint("give the source a tls block with the line: tls_client_auth /path/to/cert.pem /path/to/key.pem")
 	}

@@ -141,6 +141,10 @@ func (r *Resolver) lookup(key string) (value string, ok bool) {
 func readEnv(name string) (string, error) {
 	// An env file saved on Windows leaves a carriage return behind.
 	value := strings.TrimRight(os.Getenv(name), "\r\n")
+	if strings.Contains(name, ":") {
+		return "", credential.Errorf(credential.NotConfigured, "a placeholder such as {env.NAME} takes no default").
+			WithHint("write {$NAME:default}, which is read when the Caddyfile is")
+	}
 	if value == "" {
 		return "", credential.Errorf(credential.NotConfigured, "environment variable %s is not set, or empty", name).
 			WithHint(fmt.Sprintf("set %s in the environment that Caddy runs in", name))
@@ -150,6 +154,7 @@ func readEnv(name string) (string, error) {
 
 func readValue(path string) (string, error) {
 	value, err := ReadText(path, path)
+	value = strings.TrimSpace(value) // echo in cmd.exe adds a space
 	if strings.Contains(value, "\n") && !strings.HasPrefix(value, "-----BEGIN") {
 		return "", credential.Errorf(credential.Unavailable, "file %s has more than one line", path).
 			WithHint("leave only the value in the file")

@@ -50,7 +50,7 @@ func ReadFile(path, name string) ([]byte, error) {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, credential.Errorf(credential.NotConfigured, "file %s does not exist", name).
-			WithHint("create the file, or correct its path")
+			WithHint("create the file, or correct its path; ~ is not expanded")
 	case err != nil:
 		return nil, credential.Errorf(credential.Unavailable, "file %s: %w", name, err)
 	case len(bytes.Trim(data, " \t\r\n\x00\ufeff\xff\xfe")) == 0:

@@ -93,7 +93,7 @@ func Saved(text string) map[string]string {
 	}
 	return map[string]string{
 		"clean": text, "LF": text + "\n", "CRLF": windows, "CR": strings.ReplaceAll(text+"\n", "\n", "\r"),
-		"blank lines": "\n" + text + "\n\n", "UTF-8 mark": "\ufeff" + windows,
+		"blanks": "\n" + text + " \n \n", "UTF-8 mark": "\ufeff" + windows,
 		"UTF-16":           encode(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
 		"UTF-16BE":         encode(unicode.UTF16(unicode.BigEndian, unicode.UseBOM)),
 		"UTF-16, unmarked": encode(unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)),

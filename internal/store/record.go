@@ -64,7 +64,7 @@ type envelope struct {
 }
 
 // The decoder's own errors may quote the record.
-var errDamaged = errors.New("it is damaged; restore it from a backup, or delete it to start again")
+var errDamaged = errors.New("it is damaged; restore it from a backup, or delete it")
 
 func encode(name string, r Record, keys Keys) ([]byte, error) {
 	plain, err := json.Marshal(r)

@@ -139,6 +139,10 @@ func (r renewal) withoutStorage(ctx context.Context, cause error) (Record, error
 	if !errors.Is(cause, errBusy) {
 		r.Report(cause)
 	}
+	if r.Personal && errors.Is(cause, errUnreadable) {
+		return Record{}, credential.Errorf(credential.Unavailable, "%w", cause).
+			WithHint("if the record is beyond repair, delete it from the storage, then log in or configure a new refresh token")
+	}
 	if r.Personal {
 		return Record{}, credential.Errorf(credential.Unavailable, "%w", cause).
 			WithHint("the refresh token is not spent until its successor can be stored; this resumes by itself once the storage works")

@@ -25,6 +25,8 @@ const (
 	maxCalls = 64
 )
 
+var errUnreadable = errors.New("cannot be read, and is kept")
+
 // Store is one config's view of the storage.
 type Store struct {
 	storage certmagic.Storage
@@ -100,7 +102,7 @@ func (s *Store) Load(ctx context.Context, id string) (Record, error) {
 	}
 	r, err := decode(name, data, s.keys)
 	if err != nil {
-		return Record{}, fmt.Errorf("storage: record %s cannot be read, and is kept: %w", name, err)
+		return Record{}, fmt.Errorf("storage: record %s %w: %w", name, errUnreadable, err)
 	}
 	return r, nil
 }

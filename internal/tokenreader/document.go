@@ -86,7 +86,7 @@ func (d Document) first(configured string, usual []fieldmask.Path) string {
 // bare returns the whole text as the token, where it can be one. From a
 // server only a JWT is believed, or "OK" would pass for a token.
 func (d Document) bare(local bool) string {
-	if !local && !jwt.Is(d.text) || d.startsWith("{[<") {
+	if !local && !jwt.Is(d.text) || d.startsWith("{[<") || d.text == "null" { // as jq prints for a miss
 		return ""
 	}
 	// A token may have the shape of a form, as an Azure SAS does.
@@ -109,6 +109,8 @@ func (d Document) describe() string {
 	switch {
 	case d.text == "":
 		return "no token: the text is empty"
+	case d.text == "null":
+		return "no token: the text is null"
 	case d.startsWith("<"):
 		return "no token: the text is HTML or XML"
 	case d.startsWith("{["):

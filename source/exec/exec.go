@@ -95,7 +95,8 @@ func (s *Source) Fetch(ctx context.Context, req credential.Request) (credential.
 }
 
 func (s *Source) resolve(r *secret.Resolver) command.Command {
-	cmd := command.Command{Name: s.Command, Argv: []string{r.Text(s.Command)}}
+	name, _, _ := strings.Cut(s.Command, " ") // a whole line, quoted by mistake, may have a secret
+	cmd := command.Command{Name: name, Argv: []string{r.Text(s.Command)}}
 	var flag string
 	for _, arg := range s.Args {
 		cmd.Argv = append(cmd.Argv, r.Field(flag, arg))

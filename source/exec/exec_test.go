@@ -60,7 +60,7 @@ func TestFailures(t *testing.T) {
 		_, err := sourcetest.Load[*Source](t, "exec sh %s {;env A {env.KEY};}", sourcetest.File(t, script)).Fetch(t.Context(), credential.Request{})
 		sourcetest.WantError(t, err, credential.Unavailable, "command sh", want)
 	}
-	_, err := sourcetest.Load[*Source](t, "exec no-such-command").Fetch(t.Context(), credential.Request{})
+	_, err := sourcetest.Load[*Source](t, "exec `no-such-command --password canary`").Fetch(t.Context(), credential.Request{})
 	sourcetest.WantError(t, err, credential.NotConfigured, "no-such-command")
 }
 

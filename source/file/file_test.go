@@ -26,7 +26,7 @@ func TestTokenInAnyEncoding(t *testing.T) {
 }
 
 func TestUnusableFiles(t *testing.T) {
-	for content, want := range map[string]string{"canary\nx": "more than one line", "\n": "empty", `{"access_token":"canary`: "broken JSON"} {
+	for content, want := range map[string]string{"canary\nx": "more than one line", "\n": "empty", "null\n": "null", `{"access_token":"canary`: "broken JSON"} {
 		path := sourcetest.File(t, content)
 		_, err := fetch(t, path)
 		sourcetest.WantError(t, err, credential.Unavailable, path, want)

@@ -57,7 +57,7 @@ type Request struct {
 }
 
 var (
-	jsonString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
+	jsonString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"(?:\s*:)?`)
 
 	errJSON = errors.New(`json is not a JSON document; placeholders go inside its strings, as in {"password": "{env.PASSWORD}"}`)
 )
@@ -127,12 +127,18 @@ func (q *Request) fill(r *secret.Resolver) (issuer.Request, error) {
 // fillJSON rewrites only the strings of a valid document, so that order and
 // numbers arrive as written.
 func fillJSON(r *secret.Resolver, document string) string {
-	var name string // the string before
-	return jsonString.ReplaceAllStringFunc(document, func(literal string) string {
+	var name string
+	return jsonString.ReplaceAllStringFunc(document, func(match string) string {
+		literal, isName := strings.CutSuffix(match, ":")
 		var text string
-		_ = json.Unmarshal([]byte(literal), &text)     // the document is valid
-		filled, _ := json.Marshal(r.Field(name, text)) // a string always encodes
-		name = text
+		_ = json.Unmarshal([]byte(literal), &text) // the document is valid
+		// A string always encodes.
+		if isName {
+			filled, _ := json.Marshal(r.Text(text))
+			name = text
+			return string(filled) + ":"
+		}
+		filled, _ := json.Marshal(r.Field(name, text))
 		return string(filled)
 	})
 }

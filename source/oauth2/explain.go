@@ -32,7 +32,8 @@ func (v *resolved) explain(err *credential.Error, res *issuer.Response, refreshi
 func (v *resolved) hint(res *issuer.Response) string {
 	code, auth := res.Code(), v.source.auth()
 	signs := v.key != nil || auth == authSecretJWT
-	aboutAudience := strings.Contains(strings.ToLower(res.Words()), "audience")
+	words := strings.ToLower(res.Words())
+	aboutAudience := strings.Contains(words, "audience")
 	switch {
 	case signs && res.ClockHint() != "":
 		return res.ClockHint()
@@ -48,10 +49,12 @@ func (v *resolved) hint(res *issuer.Response) string {
 		return "allow this client the grant " + v.source.grant() + " at the issuer, or set another grant"
 	case code == "invalid_grant" && v.source.Grant == grantPassword:
 		return "check username and password"
-	case code == "invalid_client", res.Status == http.StatusUnauthorized:
-		return clientHint(auth)
+	case code != "invalid_client" && res.Status != http.StatusUnauthorized && !strings.Contains(words, "client"):
+		return ""
+	case v.clientSecret == v.source.ClientSecret && strings.IndexAny(v.clientSecret, "${/") == 0:
+		return "client_secret is sent as it is written; to read it from elsewhere, write {env.NAME} or {file./absolute/path}"
 	}
-	return ""
+	return clientHint(auth)
 }
 
 func clientHint(auth string) string {

@@ -19,14 +19,13 @@ const urn = "urn:ietf:params:oauth:"
 // Fetch makes one token request: the exchange of a refresh token if it is
 // given one, or else the grant.
 func (s *Source) Fetch(ctx context.Context, req credential.Request) (credential.Credential, error) {
-	if req.RefreshToken == "" && s.Traits().Personal {
-		return credential.Credential{}, &credential.Error{
-			Kind: credential.Refused, Err: errors.New("nobody has logged in yet"), LoginRequired: true,
-		}
-	}
 	v, err := s.resolve()
 	if err != nil {
 		return credential.Credential{}, err
+	}
+	if req.RefreshToken == "" && s.Traits().Personal {
+		noLogin := &credential.Error{Kind: credential.Refused, Err: errors.New("nobody has logged in yet"), LoginRequired: true}
+		return credential.Credential{}, cmp.Or(v.refreshTokenErr, error(noLogin))
 	}
 	v.secrets.Hide(req.Token)
 	at, err := v.endpoints(ctx)

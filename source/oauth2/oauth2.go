@@ -43,7 +43,7 @@ const (
 
 var (
 	grants      = []string{grantClient, grantRefresh, grantPassword, grantJWT, grantExchange, grantDevice}
-	secretAuths = []string{authBasic, authBasicRaw, authPost, authSecretJWT}
+	secretAuths = []string{authBasic, authPost, authBasicRaw, authSecretJWT}
 	auths       = slices.Concat(secretAuths, []string{authKeyJWT, authAssertion, authNone})
 )
 
@@ -174,6 +174,10 @@ func (s *Source) Validate() error {
 	switch {
 	case (s.TokenURL == "") == (s.Issuer == ""):
 		return errors.New("give one of token_url and issuer")
+	case strings.Contains(s.Issuer, "/.well-known/"):
+		return errors.New("issuer is the URL before /.well-known/")
+	case strings.Contains(fmt.Sprint(s.Headers), "{token}"):
+		return errors.New("a header in the source goes to the issuer; to stamp {token}, move it out of the source block")
 	case !slices.Contains(grants, grant):
 		return fmt.Errorf("unknown grant %q; accepted: %s", grant, strings.Join(grants, ", "))
 	case !slices.Contains(auths, auth):

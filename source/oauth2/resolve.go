@@ -25,6 +25,7 @@ type resolved struct {
 	username, password                      string
 	refreshToken, subjectToken              string
 	audience, resource                      string
+	refreshTokenErr                         error
 	scopes                                  []string
 	claims                                  map[string]string
 	params                                  url.Values
@@ -38,7 +39,13 @@ func (s *Source) resolve() (*resolved, error) {
 	v.tokenURL, v.issuer, v.deviceURL = r.URL(s.TokenURL), r.URL(s.Issuer), r.URL(s.DeviceURL)
 	v.clientID, v.clientSecret, v.clientAssertion = r.Text(s.ClientID), r.Secret(s.ClientSecret), r.Secret(s.ClientAssertion)
 	v.username, v.password = r.Text(s.Username), r.Secret(s.Password)
-	v.refreshToken, v.subjectToken = r.Secret(s.RefreshToken), r.Secret(s.SubjectToken)
+	v.subjectToken = r.Secret(s.SubjectToken)
+	// Once its successor is stored, the first refresh token may well be deleted.
+	var first secret.Resolver
+	if token := first.Text(s.RefreshToken); first.Err() == nil {
+		v.refreshToken = r.Hide(token)
+	}
+	v.refreshTokenErr = first.Err()
 	v.audience, v.resource = r.Text(s.Audience), r.Text(s.Resource)
 	v.scopes = strings.Fields(r.Text(strings.Join(s.Scopes, " ")))
 	v.params, v.headers = issuer.Fill(r, s.Params), issuer.Fill(r, s.Headers)
