@@ -123,12 +123,16 @@ func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 	if r.held != nil && r.held.generation == rej.sent.generation {
 		r.trial.CompareAndSwap(uint64(rej.path), 0)
 		if rej.replacement {
-			r.strike(rej.path, began)
+			r.cooldowns.Strike(rej.path, began.steady(), r.policy.cooldown)
 		}
 		if !r.cooldowns.Active(rej.path, began.steady()) {
 			r.demand = r.demand.and(demand{rejected: true, path: rej.path})
 		}
 	}
+	// Another instance's renewal may be what killed the credential.
+	rechecks := r.rechecks
+	r.markUsed()
+	r.recheck()
 	patience := r.policy.wait
 	if rej.final {
 		patience = min(patience, r.policy.staleAfter)
@@ -142,7 +146,7 @@ func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 		if age != status.Empty && r.held.generation != rej.sent.generation {
 			return r.held, nil
 		}
-		coming := r.fetching || !r.backingOff() && (r.demand.any() || age != status.Fresh)
+		coming := r.fetching || r.rechecking && r.rechecks == rechecks || !r.backingOff() && (r.demand.any() || age != status.Fresh)
 		if !coming || now.since(began) >= patience || !r.mayWait() {
 			break
 		}
@@ -154,14 +158,6 @@ func (r *refresher) replace(ctx context.Context, rej rejection) (*held, error) {
 		return nil, r.unavailable(now)
 	}
 	return nil, nil
-}
-
-// strike cools a path down, unless the credential is one that another instance
-// stored some time ago: that may have been revoked along with our own.
-func (r *refresher) strike(path cooldown.Key, now moment) {
-	if h := r.held; h != nil && (!h.stored || now.since(h.born) < r.policy.wait) {
-		r.cooldowns.Strike(path, now.steady(), r.policy.cooldown)
-	}
 }
 
 // accepted says that a replay went through, so that the token was the cause.

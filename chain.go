@@ -122,8 +122,7 @@ func (c chain) changedSince(ctx context.Context, attempts []attempt, keepers []s
 		if err != nil {
 			return false
 		}
-		return identity != a.identity ||
-			l.traits.Personal && l.store != nil && keepers[a.source].Changed(ctx, l.store, l.recordID(identity))
+		return identity != a.identity || l.store != nil && keepers[a.source].Changed(ctx, l.store, l.recordID(identity))
 	})
 }
 

@@ -84,8 +84,8 @@ func (f *fetch) succeeded(out chainResult, now moment) {
 	}
 	// The path cools down until a replay there shows that the fetch helped.
 	// Waiting for a replay to fail instead would miss those that are not replayed.
-	if answered.rejected {
-		r.strike(answered.path, now)
+	if answered.rejected && !out.adopted {
+		r.cooldowns.Strike(answered.path, now.steady(), r.policy.cooldown)
 		if f.replaced {
 			r.trial.Store(uint64(answered.path))
 		}

@@ -55,6 +55,7 @@ type loan struct {
 	replayable   bool
 	replaced     bool // the stamp took the place of a rejected one
 	pending      bool // a replay has had no response yet
+	triedStored  bool
 	unstamped    bool // the directive has taken its stamp off again
 	replays      int
 
@@ -202,7 +203,6 @@ func (l *loan) settle(ctx context.Context, header http.Header, rejected bool) (a
 	}
 	if again {
 		l.pending = true
-		l.replays++
 		return true, nil
 	}
 
@@ -242,7 +242,14 @@ func (l *loan) prepareReplay(ctx context.Context) (bool, error) {
 			return false, err
 		}
 	}
-	l.replaced = l.replaced || next.generation != rej.sent.generation
+	// What another instance stored may have been revoked along with our own. So
+	// once, trying it costs no replay, and its rejection proves nothing.
+	if isNew := next.generation != rej.sent.generation; isNew && next.stored && !l.triedStored {
+		l.triedStored = true
+	} else {
+		l.replaced = l.replaced || isNew
+		l.replays++
+	}
 	if err := l.take(next); err != nil {
 		return false, err
 	}

@@ -5,6 +5,8 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -14,7 +16,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
-	"github.com/upstream-auth/caddy-upstream-auth/internal/cooldown"
+	"github.com/upstream-auth/caddy-upstream-auth/internal/guard"
 	"github.com/upstream-auth/caddy-upstream-auth/internal/store"
 	"github.com/upstream-auth/caddy-upstream-auth/internal/storetest"
 )
@@ -71,6 +73,12 @@ type instance struct {
 
 	inFetch   bool // guarded by the world's lock
 	lastStart moment
+}
+
+func (w *world) set(change func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	change()
 }
 
 func (w *world) wall() time.Time { return time.Now().Add(time.Duration(w.jump.Load())) }
@@ -152,16 +160,10 @@ func (in *instance) unbind() {
 	}
 }
 
-// request plays a request with one replay, and reports whether it succeeded.
+// request plays a request with its replays, and reports whether it succeeded.
 func (in *instance) request(path string) bool {
 	w, ctx := in.world, context.Background()
-	accepted := func(h *held, began time.Time) bool {
-		if waited := time.Since(began); waited > 10*time.Second {
-			w.t.Errorf("rule: no waiter is left behind; one waited %s", waited)
-		}
-		if h == nil {
-			return false
-		}
+	accepted := func(h *held) bool {
 		in.refresher.mu.Lock()
 		refused := in.failure != nil && in.failure.err.Kind == credential.Refused && in.failure.at.monotonic < in.clock().monotonic
 		in.refresher.mu.Unlock()
@@ -177,21 +179,24 @@ func (in *instance) request(path string) bool {
 		return n > w.revoked && past < 0 && path != "/forbidden"
 	}
 
+	route := new(Route)
+	route.compile(nil)
+	l := &loan{lender: &lender{route: route, wants: credential.Tokens, entry: &entry{binding: &binding{refresher: in.refresher}}}, healthCheck: true}
 	began := time.Now()
-	sent, _, _ := in.acquire(ctx)
-	if ok := accepted(sent, began); ok || sent == nil {
-		return ok
+	_, err := l.begin(httptest.NewRequest(http.MethodGet, path, nil), guard.Caller{})
+	for again := err == nil; ; {
+		if waited := time.Since(began); waited > 10*time.Second {
+			w.t.Errorf("rule: no waiter is left behind; one waited %s", waited)
+		}
+		if !again {
+			return false
+		}
+		ok := accepted(l.stamp.held)
+		began = time.Now()
+		if again, _ = l.settle(ctx, nil, !ok); ok {
+			return true
+		}
 	}
-	began, key := time.Now(), cooldown.KeyOf("GET", path)
-	next, _ := in.replace(ctx, rejection{sent: sent, path: key})
-	if accepted(next, began) {
-		in.accepted(key)
-		return true
-	}
-	if next != nil {
-		_, _ = in.replace(ctx, rejection{sent: next, path: key, replacement: true, final: true})
-	}
-	return false
 }
 
 func runModel(t *testing.T, seed uint64) {
@@ -201,11 +206,6 @@ func runModel(t *testing.T, seed uint64) {
 	for _, in := range instances {
 		in.reload()
 	}
-	set := func(change func()) {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		change()
-	}
 
 	var requests sync.WaitGroup
 	for range 400 {
@@ -214,9 +214,9 @@ func runModel(t *testing.T, seed uint64) {
 			path := []string{"/a", "/b", "/forbidden"}[rng.IntN(3)]
 			requests.Go(func() { in.request(path) })
 		case n < 70:
-			set(func() { w.mood = issuerMood(rng.IntN(int(moods)) * rng.IntN(2)) })
+			w.set(func() { w.mood = issuerMood(rng.IntN(int(moods)) * rng.IntN(2)) })
 		case n < 76:
-			set(func() { w.revoked = w.issued })
+			w.set(func() { w.revoked = w.issued })
 		case n < 84:
 			w.storage.Fail(storetest.Fault(rng.IntN(4) * rng.IntN(2)))
 		case n < 88:
@@ -236,12 +236,12 @@ func runModel(t *testing.T, seed uint64) {
 		}
 	}
 
-	set(func() { w.mood = answers })
+	w.set(func() { w.mood = answers })
 	w.storage.Fail(storetest.Healthy)
 	requests.Wait()
 	time.Sleep(refusalBackoffMax + 2*time.Minute)
 	before := 0
-	set(func() { before = w.issued })
+	w.set(func() { w.revoked, before = w.issued, w.issued })
 	for range 60 {
 		for _, in := range instances {
 			if !in.request("/c") {
@@ -250,7 +250,7 @@ func runModel(t *testing.T, seed uint64) {
 		}
 		time.Sleep(5 * time.Second)
 	}
-	set(func() {
+	w.set(func() {
 		if most := int(5*time.Minute/(modelLifetime/2)) + 2; w.issued-before > most {
 			t.Errorf("rule: the instances share each fetch; there were %d, over %d", w.issued-before, most)
 		}
@@ -273,24 +273,43 @@ func (in *instance) checkRate() {
 	in.lastStart = in.lastFetch
 }
 
-func TestRevokedRecordStartsNoCooldown(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, expiry: make(map[string]time.Time)}
-		a, b := &instance{world: w}, &instance{world: w}
-		for _, in := range []*instance{a, b} {
-			in.reload()
-			defer in.Destruct() //nolint:errcheck // it has no error
-			defer in.unbind()
-			in.request("/")
-		}
-		_ = a.refresh(t.Context(), time.Minute)
-		time.Sleep(15 * time.Second)
-		w.revoked = w.issued
+// pair returns two instances that hold the same credential.
+func pair(t *testing.T, personal bool) (w *world, a, b *instance) {
+	w = &world{t: t, personal: personal, refreshToken: "r0", expiry: make(map[string]time.Time)}
+	a, b = &instance{world: w}, &instance{world: w}
+	for _, in := range []*instance{a, b} {
+		in.reload()
+		in.request("/")
+		t.Cleanup(func() {
+			in.unbind()
+			_ = in.Destruct()
+			time.Sleep(time.Minute)
+		})
+	}
+	return w, a, b
+}
 
-		// Its one replay goes to the stored token, which is revoked too.
-		if b.request("/"); !b.request("/") {
-			t.Error("the path cooled down, although no new token was tried")
+func TestRevokedRecordCostsNoReplay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w, a, b := pair(t, false)
+		_ = a.refresh(t.Context(), time.Minute)
+		w.set(func() { w.revoked = w.issued })
+
+		if !b.request("/") {
+			t.Error("it failed, although no new token was tried")
 		}
-		time.Sleep(5 * time.Second)
+	})
+}
+
+func TestRejectionInABackoffAdoptsAnothersRenewal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w, a, b := pair(t, true)
+		w.set(func() { w.mood = refuses })
+		_ = b.refresh(t.Context(), time.Minute)
+		w.set(func() { w.mood, w.revoked = answers, w.issued })
+		_ = a.refresh(t.Context(), time.Minute)
+		if !b.request("/") {
+			t.Error("it failed with a good token in the storage")
+		}
 	})
 }

@@ -69,7 +69,9 @@ type held struct {
 	// doubtful means that it looked expired on arrival.
 	doubtful bool
 
+	// stored means that it came from the storage, not from a fetch of ours.
 	stored bool
+
 	jitter float64
 }
 

@@ -12,8 +12,11 @@ import (
 	"github.com/upstream-auth/caddy-upstream-auth/internal/store"
 )
 
-// How often a backoff looks for a changed secret, or another instance's login.
-const recheckInterval = 2 * time.Second
+// How often a backoff is rechecked: by itself, and at most under rejections.
+const (
+	recheckInterval = 2 * time.Second
+	minRecheckGap   = 25 * time.Millisecond
+)
 
 // refresher is one credential's life: it serves, renews and falls back. It
 // outlives configs, and runs on the binding of the newest one that started.
@@ -45,6 +48,7 @@ type refresher struct {
 	identity   string // that source's, when it did
 	last       *fetchReport
 	rechecking bool
+	rechecks   uint64 // finished ones
 
 	cooldowns cooldown.Table
 	login     *login
@@ -208,23 +212,32 @@ func (r *refresher) wakeWithin(now moment, wait time.Duration) {
 }
 
 func (r *refresher) wake() {
-	var recheck func() bool
 	r.update(func() {
 		r.timerAt = moment{}
-		if r.backingOff() && !r.idle() && !r.rechecking && r.nextFetch(r.clock()) > 0 {
-			b, last := r.binding(), r.last
-			r.rechecking = true
-			recheck = func() bool { return b.chain.changedSince(r.ctx, last.attempts, r.keepers) }
+		if r.nextFetch(r.clock()) > 0 {
+			r.recheck()
 		}
 	})
-	if recheck != nil {
-		changed := recheck()
+}
+
+// recheck ends a backoff if a secret has changed, or another instance has had
+// more luck. It asks nothing of the issuer.
+func (r *refresher) recheck() {
+	if !r.backingOff() || r.idle() || r.rechecking {
+		return
+	}
+	r.rechecking = true
+	chain, attempts := r.binding().chain, r.last.attempts
+	go func() {
+		time.Sleep(minRecheckGap)
+		changed := chain.changedSince(r.ctx, attempts, r.keepers)
 		r.update(func() {
+			r.rechecks++
 			if r.rechecking = false; changed {
 				r.endBackoff()
 			}
 		})
-	}
+	}()
 }
 
 // wait releases the lock until the next change, for at most d.

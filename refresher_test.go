@@ -113,7 +113,8 @@ func live(t *testing.T, c Credential, test func(*life), scripts ...script) {
 			now.wall += time.Duration(l.slept.Load())
 			return now
 		}
-		defer l.Destruct() //nolint:errcheck // it has no error
+		defer time.Sleep(time.Second) // for a recheck to end
+		defer l.Destruct()            //nolint:errcheck // it has no error
 		l.attach(b)
 		synctest.Wait()
 		test(l)

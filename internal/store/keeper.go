@@ -136,12 +136,21 @@ func (k *Keeper) Sync(ctx context.Context, s *Store) error {
 	})
 }
 
-// Changed reports whether someone else has written the record.
+// Changed reports whether someone else has written the record. It gives an
+// exchange that is under way a moment to do so.
 func (k *Keeper) Changed(ctx context.Context, s *Store, id string) bool {
-	stored, err := s.Load(ctx, id)
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return err == nil && !stored.FetchedAt.IsZero() && !stored.FetchedAt.Equal(k.seen)
+	for range time.Second / watchInterval {
+		claim, _ := s.get(ctx, claimName(id)) // first, since it outlasts the write
+		stored, err := s.Load(ctx, id)
+		k.mu.Lock()
+		changed := err == nil && !stored.FetchedAt.IsZero() && !stored.FetchedAt.Equal(k.seen)
+		k.mu.Unlock()
+		if changed || claim == nil {
+			return changed
+		}
+		time.Sleep(watchInterval)
+	}
+	return false
 }
 
 // Forget drops the credential from the record, and keeps the refresh token.

@@ -105,14 +105,14 @@ func (s *Store) edit(ctx context.Context, id string, change func(Record) error) 
 func (l *lock) release() {
 	if l.claimID != nil {
 		// A claim that stays behind costs the next holder a wait.
-		_ = l.store.remove(context.Background(), l.claimName())
+		_ = l.store.remove(context.Background(), claimName(l.id))
 	}
 	l.unlock()
 	process.remove(l)
 	close(l.released)
 }
 
-func (l *lock) claimName() string { return path.Join(folder, l.id+".claim") }
+func claimName(id string) string { return path.Join(folder, id+".claim") }
 
 // claim comes before a refresh token is spent. It proves that the storage is
 // writable, and backs up the lock, which some storages lose without a word: a
@@ -122,12 +122,12 @@ func (l *lock) claim(ctx context.Context) error {
 	if !process.usable(l.store) {
 		return errors.New("storage: closed by a reload")
 	}
-	previous, err := l.store.get(ctx, l.claimName())
+	previous, err := l.store.get(ctx, claimName(l.id))
 	if err != nil {
 		return err
 	}
 	id := []byte(rand.Text())
-	if err := l.store.put(ctx, l.claimName(), id); err != nil {
+	if err := l.store.put(ctx, claimName(l.id), id); err != nil {
 		return err
 	}
 	wait := tieWait
@@ -137,7 +137,7 @@ func (l *lock) claim(ctx context.Context) error {
 	// Look often: a reading that fails may hide a beat that failed with it.
 	for end := time.Now().Add(wait); time.Now().Before(end); {
 		time.Sleep(min(wait, watchInterval))
-		current, err := l.store.get(context.WithoutCancel(ctx), l.claimName())
+		current, err := l.store.get(context.WithoutCancel(ctx), claimName(l.id))
 		if err != nil {
 			return err
 		}
@@ -147,7 +147,7 @@ func (l *lock) claim(ctx context.Context) error {
 	}
 	if previous != nil {
 		// Nor does silence count if the holder could not have written.
-		if err := l.store.put(ctx, l.claimName(), id); err != nil {
+		if err := l.store.put(ctx, claimName(l.id), id); err != nil {
 			return err
 		}
 	}
@@ -163,7 +163,7 @@ func (l *lock) beat() (stop func()) {
 		for {
 			select {
 			case <-time.After(beatInterval):
-				_ = l.store.put(context.Background(), l.claimName(), l.claimID) // the next beat tries again
+				_ = l.store.put(context.Background(), claimName(l.id), l.claimID) // the next beat tries again
 			case <-quit:
 				return
 			}
