@@ -1,6 +1,8 @@
 package store
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -130,29 +132,40 @@ func (l *lock) claim(ctx context.Context) error {
 	if err := l.store.put(ctx, claimName(l.id), id); err != nil {
 		return err
 	}
-	wait := tieWait
-	if previous != nil {
-		wait = takeoverWait
+	if previous == nil {
+		time.Sleep(tieWait)
+		err = l.stands(ctx, id)
+	} else {
+		err = l.takeOver(ctx, id)
 	}
-	// Look often: a reading that fails may hide a beat that failed with it.
-	for end := time.Now().Add(wait); time.Now().Before(end); {
-		time.Sleep(min(wait, watchInterval))
-		current, err := l.store.get(context.WithoutCancel(ctx), claimName(l.id))
-		if err != nil {
-			return err
-		}
-		if string(current) != string(id) {
-			return errBusy
-		}
-	}
-	if previous != nil {
-		// Nor does silence count if the holder could not have written.
-		if err := l.store.put(ctx, claimName(l.id), id); err != nil {
-			return err
-		}
+	if err != nil {
+		return err
 	}
 	l.claimID = id
 	return context.Cause(ctx)
+}
+
+// stands reports whether the claim is still the one with this id.
+func (l *lock) stands(ctx context.Context, id []byte) error {
+	current, err := l.store.get(context.WithoutCancel(ctx), claimName(l.id))
+	if err == nil && !bytes.Equal(current, id) {
+		return errBusy
+	}
+	return err
+}
+
+// takeOver listens for the beat of the holder before. Silence counts only while
+// the storage would have taken that beat, so it is probed all along.
+func (l *lock) takeOver(ctx context.Context, id []byte) error {
+	probe := path.Join(folder, l.id+".probe")
+	defer l.store.remove(context.WithoutCancel(ctx), probe) //nolint:errcheck // it holds nothing
+	for range takeoverWait / watchInterval {
+		time.Sleep(watchInterval)
+		if err := cmp.Or(l.store.put(ctx, probe, id), l.stands(ctx, id)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // beat writes the claim again and again, until the returned function is called.

@@ -174,6 +174,8 @@ func (s *soak) reload(rng *rand.Rand) {
 	if err := node.Reload(s.caddyfile(node)); err != nil {
 		s.fail("reload: " + err.Error())
 	}
+	// The old server would close these later, perhaps just as they are used.
+	harness.Client.CloseIdleConnections()
 }
 
 // watch samples the largest heap and number of goroutines among the nodes.
