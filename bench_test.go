@@ -77,6 +77,10 @@ var freshPaths = map[string]func(*lender, http.ResponseWriter, *http.Request) fu
 	},
 	"transport": func(l *lender, _ http.ResponseWriter, r *http.Request) func() {
 		t := &Transport{Route: *l.route, pool: pool{fallback: l}, next: &nullTransport{http.Response{StatusCode: http.StatusOK}}}
+		r = r.Clone(r.Context())
+		for _, field := range []string{"X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host", "Via"} {
+			r.Header.Set(field, "as reverse_proxy adds it")
+		}
 		return func() { _, _ = t.RoundTrip(r) }
 	},
 }

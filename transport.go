@@ -153,8 +153,11 @@ type outgoing struct {
 // attempt returns neither a response nor an error if there is to be a replay.
 func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, signing signing) (*http.Response, error) {
 	o := &outgoing{request: *req, url: *req.URL}
-	out := &o.request
-	out.URL, out.Header, out.Body, out.GetBody = &o.url, cloneHeader(req.Header), body, nil
+	out, stamps := &o.request, len(t.form.Fields)
+	if t.SigV4 != nil {
+		stamps = sigv4.Headers
+	}
+	out.URL, out.Header, out.Body, out.GetBody = &o.url, cloneHeader(req.Header, stamps), body, nil
 	if t.readsBody {
 		replay.AcceptReadable(out.Header)
 	}
@@ -181,10 +184,10 @@ func (t *Transport) attempt(req *http.Request, body io.ReadCloser, l *loan, sign
 	return res, nil
 }
 
-// cloneHeader leaves room for a signature, since a map grows by copying again.
-func cloneHeader(header http.Header) http.Header {
-	const smallMap, stamps = 8, 3
-	if len(header) < smallMap-1 {
+// cloneHeader leaves room for the stamps, since a map grows by copying again.
+func cloneHeader(header http.Header, stamps int) http.Header {
+	const smallMap = 8
+	if len(header)+stamps <= smallMap {
 		return maps.Clone(header)
 	}
 	clone := make(http.Header, len(header)+stamps)
