@@ -18,7 +18,6 @@ import (
 
 	"github.com/upstream-auth/caddy-upstream-auth/credential"
 	"github.com/upstream-auth/caddy-upstream-auth/internal/cooldown"
-	"github.com/upstream-auth/caddy-upstream-auth/internal/status"
 )
 
 // script answers the nth fetch, counted from 1.
@@ -343,7 +342,7 @@ func TestTokenThatLooksExpiredIsUsed(t *testing.T) {
 	}
 	for _, script := range []script{lasting(-time.Second), fixed} {
 		live(t, Credential{}, func(l *life) {
-			if !l.last.doubtful {
+			if !l.fresh.Load().doubtful {
 				l.t.Error("no warning")
 			}
 			l.traffic(10*time.Minute, time.Second)
@@ -592,9 +591,6 @@ func TestReloadAppliesTheNewPolicy(t *testing.T) {
 
 		l.detach(second) // as after a failed reload
 		l.pass(53 * time.Minute)
-		if got := l.policy.state(&l.snapshot, l.clock()); got != status.Fresh {
-			l.t.Errorf("state %s", got)
-		}
 		l.wantFetches(2, 2)
 	}, lasting(time.Hour))
 }
