@@ -134,12 +134,8 @@ const hashedBodyVar = "upstream_auth.body"
 
 func (s *SigV4) hashBody(req *http.Request, l *loan) (hashed hashedBody, body io.ReadCloser, err error) {
 	limit := cmp.Or(s.MaxBody, 10<<20)
-	tooLarge := &refusal{
-		status: http.StatusRequestEntityTooLarge,
-		cause:  "the body is larger than the " + humanize.IBytes(uint64(limit)) + " that can be signed (sigv4 max_body)", //nolint:gosec // it is positive
-	}
 	if req.ContentLength > limit {
-		return hashed, nil, tooLarge
+		return hashed, nil, tooLarge(limit)
 	}
 
 	hashed, ok := l.vars[hashedBodyVar].(hashedBody)
@@ -153,7 +149,7 @@ func (s *SigV4) hashBody(req *http.Request, l *loan) (hashed hashedBody, body io
 		n, err := io.Copy(sum, io.LimitReader(reader, limit+1))
 		switch {
 		case n > limit:
-			return hashed, nil, tooLarge
+			return hashed, nil, tooLarge(limit)
 		case err != nil:
 			return hashed, nil, &refusal{status: http.StatusBadRequest, cause: "the request's body could not be read"}
 		case ok && hex.EncodeToString(sum.Sum(nil)) != hashed.hash:
@@ -169,6 +165,13 @@ func (s *SigV4) hashBody(req *http.Request, l *loan) (hashed hashedBody, body io
 	}
 	l.body = hashed.body
 	return hashed, body, nil
+}
+
+func tooLarge(limit int64) error {
+	return &refusal{
+		status: http.StatusRequestEntityTooLarge,
+		cause:  "the body is larger than the " + humanize.IBytes(uint64(limit)) + " that can be signed (sigv4 max_body)", //nolint:gosec // it is positive
+	}
 }
 
 func (s *SigV4) sign(out *http.Request, sg signing, keys credential.AWSKeys) {

@@ -84,7 +84,6 @@ func (k *Keeper) Renew(ctx context.Context, job Job) (Record, error) {
 	r := renewal{Keeper: k, Job: job}
 	err := r.read(ctx)
 	if errors.Is(err, ErrAdopted) {
-		job.Report(nil)
 		return Record{}, err
 	}
 	// The turn comes after the read, so that a hung issuer holds up no stored

@@ -43,6 +43,7 @@ func (r renewal) read(ctx context.Context) error {
 	news := r.learn(stored) && r.login == nil && !r.newlyConfigured()
 	r.mu.Unlock()
 	if news && r.Offer(stored) {
+		r.Report(nil)
 		return ErrAdopted
 	}
 	return nil
@@ -73,7 +74,6 @@ func (r renewal) run(ctx context.Context) (Record, error) {
 	}
 	held, err := r.acquire(ctx)
 	if errors.Is(err, ErrAdopted) {
-		r.Report(nil)
 		return Record{}, err
 	} else if err != nil {
 		return r.withoutStorage(ctx, err)
