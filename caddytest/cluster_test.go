@@ -328,3 +328,25 @@ func TestOtherIdentitiesNeverShareARecord(t *testing.T) {
 		equal(t, fmt.Sprint("records after ", change), len(records(t, dir)), i+2)
 	}
 }
+
+func TestPersistOnForgetAndSweep(t *testing.T) {
+	t.Parallel()
+	api, dir := serve(t, echo), t.TempDir()
+	global := func(options string) string {
+		return block("upstream_auth", "storage file_system "+dir, block("credential api", "source exec sh -c `echo pid-$$`", "persist on", "start lazy", options))
+	}
+	c := start(t, global(""), directive.route("api", "", api.URL))
+	first := c.want(200, "/").Body
+	c.restart()
+	equal(t, "the request after a restart", c.want(200, "/").Body, first)
+
+	c.Stop(syscall.SIGTERM)
+	c.start(c.global, c.site) // lazy and unused, so nothing fetches again
+	c.run(0, "forget", "api")
+	equal(t, "records after forget", len(records(t, dir)), 0)
+
+	c.reload(global("lifetime 2s\nstale_for 1s"), c.site)
+	c.until(200)
+	equal(t, "records", len(records(t, dir)), 1)
+	eventually(t, "the expired record to go", func() bool { return len(records(t, dir)) == 0 })
+}

@@ -209,6 +209,8 @@ func TestReplayOffStillRenews(t *testing.T) {
 		issuer.Revoke()
 		c.want(401, "/")
 		equal(t, "attempts", api.Requests.Load(), 1)
+		name := c.status().Name
+		equal(t, "skipped", c.Metric(`caddy_upstream_auth_replays_total{credential="`+name+`",result="skipped"}`), 1)
 		c.until(200)
 	})
 }

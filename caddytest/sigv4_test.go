@@ -177,3 +177,25 @@ func TestSigV4RenewsOnlyExpiredKeys(t *testing.T) {
 
 	contains(t, c.want(503, "/unsigned").Header.Get("Proxy-Status"), "transport upstream_auth and sigv4")
 }
+
+func TestKeysKeepServingWhenTheirSourceHangs(t *testing.T) {
+	t.Parallel()
+	var answered atomic.Bool
+	endpoint := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if answered.Swap(true) {
+			<-r.Context().Done()
+			return
+		}
+		fmt.Fprintf(w, `{"AccessKeyId":"AKID","SecretAccessKey":"canary-key","Token":"session","Expiration":%q}`,
+			time.Now().Add(6*time.Second).Format(time.RFC3339))
+	})
+	api := serve(t, verifying(echo))
+	c := start(t, named("source aws", "timeout 4s"), transport.route("api", "sigv4 sqs us-east-1", api.URL),
+		"AWS_CONTAINER_CREDENTIALS_FULL_URI="+endpoint.URL)
+	c.want(200, "/")
+	eventually(t, "a time-out, past the expiry", func() bool {
+		s := c.status()
+		return s.LastError.Kind == "unavailable" && time.Now().After(s.ExpiresAt)
+	})
+	c.want(200, "/")
+}

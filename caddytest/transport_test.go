@@ -101,6 +101,18 @@ func TestEachMemberOfAPoolHasItsCredential(t *testing.T) {
 	contains(t, fmt.Sprint(c.Reload(c.Caddyfile(global, transport.route("a", "for 127.0.0.1:1 b", a.URL)))), "no such upstream")
 }
 
+func TestHealthPortGetsItsMembersCredential(t *testing.T) {
+	t.Parallel()
+	tokens := make(chan string, 1)
+	health := serve(t, func(_ http.ResponseWriter, r *http.Request) { tokens <- harness.Bearer(r) })
+	_, port, _ := strings.Cut(health.Address, ":")
+	member := harness.FreeAddress()
+	start(t, block("upstream_auth", block("credential a", "source static t-a"), block("credential b", "source static t-b")),
+		transport.route("a", "for "+member+" b", member, "health_port "+port, "health_interval 1h"))
+	eventually(t, "the check", func() bool { return len(tokens) == 1 })
+	equal(t, "token", <-tokens, "t-b")
+}
+
 func TestOurAnswersDoNotCountAgainstTheUpstream(t *testing.T) {
 	t.Parallel()
 	api := serve(t, echo)

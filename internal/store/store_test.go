@@ -201,3 +201,20 @@ func TestSweep(t *testing.T) {
 		}
 	})
 }
+
+func TestRefreshTokenStaysWhenNoNewOneComes(t *testing.T) {
+	withStore(t, func(t *testing.T, _ *storetest.Memory, s *Store) {
+		issuer := new(rotating)
+		job := issuer.job(s, true)
+		exchange := job.Fetch
+		job.Fetch = func(ctx context.Context, refreshToken, token string) (credential.Credential, error) {
+			c, err := exchange(ctx, refreshToken, token)
+			c.RefreshToken = ""
+			return c, err
+		}
+		for range 2 {
+			_, _ = new(Keeper).Renew(t.Context(), job)
+		}
+		issuer.want(t, "r0", "r0")
+	})
+}
